@@ -1,0 +1,4 @@
+from mri_lra.cli import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,21 @@
+"""The exceptions and the warning that the package raises on purpose."""
+
+
+class MriLraError(Exception):
+    """An expected failure. The message names the file, the cause and the remedy."""
+
+
+class InputError(MriLraError, ValueError):
+    """A file or image cannot be read, or cannot be used for what was asked."""
+
+
+class OutputError(MriLraError):
+    """A result cannot be written. Nothing partial is left behind."""
+
+
+class OptionError(MriLraError, ValueError):
+    """An option has a wrong value, or contradicts another."""
+
+
+class MriLraWarning(UserWarning):
+    """The run went on, but its result deserves a look."""

@@ -1,0 +1,1 @@
+"""Compiled numerical building blocks. They take and return arrays, and know nothing of scans."""

@@ -1,0 +1,1 @@
+"""Estimating and modelling the noise of a scan."""

@@ -1,0 +1,64 @@
+"""What is known about the noise of one scan."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+Distribution = Literal["gaussian", "rician", "noncentral-chi"]
+Spectrum = NDArray[np.float64]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class NoiseModel:
+    """The level, statistics and spatial correlation of a scan's noise.
+
+    Attributes
+    ----------
+    sigma
+        The noise SD per real channel on the scale of ``Scan.data``; its foreground mean where
+        it varies. Zero means that no noise was found.
+    sigma_map
+        That SD at each voxel, shaped ``(x, y, slice)``. Positive everywhere unless `sigma` is 0.
+    distribution
+        The statistics of the voxel values.
+    coils
+        The effective number of channels summed in squares; 1 unless non-central chi.
+    spectra
+        For each spatial axis, the noise power in equal frequency bins from zero to Nyquist, with
+        mean 1; None where the noise is white.
+    volume_scales
+        For each volume of a series, the factor on `sigma_map`; empty if they share one level.
+    notes
+        How the estimate came about, in plain words.
+    """
+
+    sigma: float
+    sigma_map: NDArray[np.float32] = field(repr=False)
+    distribution: Distribution = "gaussian"
+    coils: float = 1
+    spectra: tuple[Spectrum | None, ...] = field(default=(None, None, None), repr=False)
+    volume_scales: tuple[float, ...] = field(default=(), repr=False)
+    notes: tuple[str, ...] = field(default=(), repr=False)
+
+    @property
+    def correlation(self) -> tuple[float, ...]:
+        """The correlation between neighbouring voxels' noise along each spatial axis."""
+        return tuple(0.0 if power is None else _lag_one(power) for power in self.spectra)
+
+    def summary(self) -> dict[str, object]:
+        """The headline figures as JSON values."""
+        return {
+            "sigma": self.sigma,
+            "distribution": self.distribution,
+            "coils": self.coils,
+            "correlation": list(self.correlation),
+        }
+
+
+def _lag_one(power: Spectrum) -> float:
+    frequency = np.pi * (np.arange(power.size) + 0.5) / power.size
+    return float(np.mean(power * np.cos(frequency)) / np.mean(power))

@@ -1,0 +1,1 @@
+"""Denoise one scan: choose the mode, normalise the noise, run a method, restore."""

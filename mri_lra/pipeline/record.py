@@ -1,0 +1,72 @@
+"""The account of one denoising run."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from mri_lra._version import __version__
+from mri_lra.noise.model import NoiseModel
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Record:
+    """What was done to one stack.
+
+    Attributes
+    ----------
+    name
+        The stack's name.
+    method, settings
+        The method, and every setting that it ran with.
+    mode, mode_reason
+        ``"slice"`` or ``"volume"``, and why.
+    slice_axis
+        The axis along which the slices were taken to be stacked.
+    noise
+        The noise model that was used.
+    bias_corrected
+        Whether the upward bias of magnitude noise was removed.
+    details_restored
+        How many small structures the detail guard gave back; None if it was off.
+    warnings
+        What deserves a look.
+    seconds, stage_seconds
+        The time taken, without reading and writing: in all, and by stage.
+    output
+        Where the result was written, if it was.
+    """
+
+    name: str
+    method: str
+    settings: Mapping[str, Any]
+    mode: str
+    mode_reason: str
+    slice_axis: int
+    noise: NoiseModel
+    bias_corrected: bool
+    details_restored: int | None
+    warnings: tuple[str, ...]
+    seconds: float
+    stage_seconds: Mapping[str, float]
+    output: Path | None = None
+
+    def summary(self) -> dict[str, Any]:
+        """The record as JSON values."""
+        return {
+            "name": self.name,
+            "version": __version__,
+            "method": self.method,
+            "settings": dict(self.settings),
+            "mode": self.mode,
+            "mode_reason": self.mode_reason,
+            "slice_axis": self.slice_axis,
+            "noise": self.noise.summary(),
+            "bias_corrected": self.bias_corrected,
+            "details_restored": self.details_restored,
+            "warnings": list(self.warnings),
+            "seconds": round(self.seconds, 3),
+            "output": None if self.output is None else str(self.output),
+        }

@@ -1,0 +1,51 @@
+"""How many threads a run may use, and a pool whose results do not depend on that number."""
+
+from __future__ import annotations
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
+
+Job = TypeVar("Job")
+Result = TypeVar("Result")
+
+
+def thread_count(requested: int | None = None) -> int:
+    """The number asked for, or else the cores that CPU affinity and SLURM leave this process."""
+    if requested is not None:
+        return requested
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    allocation = os.environ.get("SLURM_CPUS_PER_TASK") or os.environ.get("SLURM_CPUS_ON_NODE", "")
+    if allocation.isdecimal() and int(allocation) > 0:
+        return min(cores or 1, int(allocation))
+    return cores or 1
+
+
+def ordered_map(
+    work: Callable[[Job], Result], jobs: Iterable[Job], threads: int
+) -> Iterator[Result]:
+    """Yield ``work(job)`` in the order of `jobs`, with only a few results waiting at a time.
+
+    When the consumer raises, or on Ctrl-C, jobs that have not started are dropped.
+    """
+    if threads == 1:
+        yield from map(work, jobs)
+        return
+    pool = ThreadPoolExecutor(threads, thread_name_prefix="mri-lra")
+    pending: deque[Future[Result]] = deque()
+    try:
+        for job in jobs:
+            pending.append(pool.submit(work, job))
+            if len(pending) >= 4 * threads:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def run_all(work: Callable[[Job], object], jobs: Iterable[Job], threads: int) -> None:
+    """Run jobs that each write to a place of their own."""
+    deque(ordered_map(work, jobs, threads), maxlen=0)
