@@ -1,0 +1,42 @@
+"""The ``mri-lra`` command. Each subcommand parses, calls and prints, and imports lazily."""
+
+from __future__ import annotations
+
+from importlib import import_module
+from typing import Annotated
+
+import typer
+
+from mri_lra._version import __version__
+
+_COMMANDS = ("denoise", "noise", "snr", "compare", "info", "methods", "batch", "bids")
+
+app = typer.Typer(
+    name="mri-lra", add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False
+)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"mri-lra {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Denoise MR scans and measure their SNR. Research software, not a medical device."""
+
+
+for _name in _COMMANDS:
+    if __import__("importlib.util").util.find_spec(f"mri_lra.cli.{_name}"):
+        app.command(_name)(import_module(f"mri_lra.cli.{_name}").command)
+
+
+def main() -> None:
+    """Run the command line."""
+    app(prog_name="mri-lra")
