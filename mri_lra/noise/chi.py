@@ -1,0 +1,51 @@
+"""Moments of the magnitude of `coils` complex channels summed in squares.
+
+Everything is in units of the noise SD per real channel. With no signal the magnitude follows the
+chi distribution with ``2 * coils`` degrees of freedom, and with signal the non-central chi; one
+coil gives the Rayleigh and Rice distributions (Koay and Basser, J Magn Reson 2006).
+"""
+
+from __future__ import annotations
+
+from math import exp, lgamma, sqrt
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy.special import hyp1f1
+
+
+def chi_mean(coils: float = 1) -> float:
+    """The mean of air: 1.253 for one coil."""
+    return sqrt(2) * exp(lgamma(coils + 0.5) - lgamma(coils))
+
+
+def chi_sd(coils: float = 1) -> float:
+    """The SD of air: 0.655 for one coil."""
+    return sqrt(2 * coils - chi_mean(coils) ** 2)
+
+
+def chi_skewness(coils: float = 1) -> float:
+    """The skewness of air: 0.631 for one coil."""
+    sd = chi_sd(coils)
+    return chi_mean(coils) * (1 - 2 * sd**2) / sd**3
+
+
+def noncentral_mean(signal: ArrayLike, coils: float = 1) -> NDArray[np.float64]:
+    """The mean magnitude where the true signal is `signal`."""
+    return chi_mean(coils) * hyp1f1(-0.5, coils, -np.square(signal, dtype=np.float64) / 2)
+
+
+def noncentral_sd(signal: ArrayLike, coils: float = 1) -> NDArray[np.float64]:
+    """The SD of the magnitude where the true signal is `signal`."""
+    # Beyond this the SD is 1 to six digits, and the subtraction below would only lose them.
+    signal = np.minimum(np.abs(signal), 1e4)
+    power = np.square(signal, dtype=np.float64) + 2 * coils
+    return np.sqrt(power - noncentral_mean(signal, coils) ** 2)
+
+
+def coils_for_ratio(mean_over_sd: float) -> float:
+    """The coil count, at least 1 and not always whole, whose air has this mean over SD."""
+    coils = max(mean_over_sd**2 / 4, 1.0)
+    for _ in range(4):  # The squared ratio grows by almost exactly 4 per coil.
+        coils = max(coils + (mean_over_sd**2 - (chi_mean(coils) / chi_sd(coils)) ** 2) / 4, 1.0)
+    return coils
