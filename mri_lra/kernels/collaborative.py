@@ -1,0 +1,117 @@
+"""The skeleton that every method shares: match patches, filter each group, aggregate.
+
+The image is cut into tiles that depend only on its shape, and their sums are merged in a fixed
+order, so the result has the same bits at any thread count.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from math import prod
+
+import numpy as np
+
+from mri_lra.kernels.aggregation import average, gather, scatter
+from mri_lra.kernels.matching import drop_constant, match
+from mri_lra.kernels.patches import Grouping, Layout
+from mri_lra.kernels.simd import LANES, Floats, Ints
+from mri_lra.threads import ordered_map, run_all
+
+# Floats in one batch of groups: it should stay in a core's own cache from gather to scatter.
+_BATCH_FLOATS = 150_000
+
+
+@dataclass(frozen=True)
+class Groups:
+    """A batch of groups. Arrays are ``(group, patch, voxel)``, and the filter may change them.
+
+    Attributes
+    ----------
+    noisy
+        The patches of the image. Each has `voxels` values, then zeros up to a multiple of 16.
+    pilot
+        The same patches of the pilot image; `noisy` itself if there is none.
+    distances
+        Each patch's summed squared difference from the reference; -1 for the reference itself.
+    patch
+        The shape of a patch, ``(slice, y, x)``.
+    """
+
+    noisy: Floats
+    pilot: Floats
+    distances: Floats
+    patch: tuple[int, int, int]
+
+    @property
+    def size(self) -> int:
+        return self.noisy.shape[1]
+
+    @property
+    def voxels(self) -> int:
+        return prod(self.patch)
+
+
+# Returns the estimated patches, and a weight for each group or for each patch.
+GroupFilter = Callable[[Groups], tuple[Floats, np.ndarray]]
+
+
+def filter_groups(
+    image: Floats,
+    grouping: Grouping,
+    group_filter: GroupFilter,
+    *,
+    pilot: Floats | None = None,
+    guide: Floats | None = None,
+    threads: int = 1,
+    progress: Callable[[float], object] | None = None,
+) -> Floats:
+    """Filter a ``(slice, y, x)`` image group by group.
+
+    Patches are matched on `guide`, or else on `pilot`, or else on the image. `progress` is given
+    the share of the work that is done.
+    """
+    layout = Layout(image.shape, grouping)
+    noisy = layout.flatten(image)
+    estimate = noisy if pilot is None else layout.flatten(pilot)
+    matched = estimate if guide is None else layout.flatten(guide)
+    batch = max(1, _BATCH_FLOATS // (layout.size * layout.width * LANES)) * LANES
+
+    def filter_tile(tile: tuple[Ints, Ints]) -> tuple[Ints, Floats, Floats]:
+        references = drop_constant(noisy, layout.voxels, layout.references(*tile))
+        corner, extent = layout.reach(*tile)
+        quads = layout.quads(extent[1])
+        total, votes = np.zeros((2, *extent), np.float32)
+        found, distances = match(
+            matched, layout.shape, layout.voxels, layout.last, layout.window,
+            references, layout.size, grouping.nearest_first,
+        )  # fmt: skip
+        local = layout.within(found, corner, extent)
+        for start in range(0, len(references), batch):
+            part = slice(start, start + batch)
+            patches = gather(noisy, found[part], layout.image_quads, layout.width)
+            pilots = patches
+            if pilot is not None:
+                pilots = gather(estimate, found[part], layout.image_quads, layout.width)
+            filtered, weights = group_filter(Groups(patches, pilots, distances[part], layout.patch))
+            if filtered.shape != patches.shape:
+                raise ValueError(f"the filter turned {patches.shape} into {filtered.shape}")
+            by_patch = np.empty(patches.shape[:2], np.float32)
+            by_patch.T[:] = weights.T
+            filtered = np.ascontiguousarray(filtered, np.float32)
+            scatter(
+                total.ravel(), votes.ravel(), local[part], filtered, by_patch, quads, layout.taper
+            )
+        return corner, total, votes
+
+    total, votes = np.zeros(layout.shape, np.float32), np.zeros(layout.shape, np.float32)
+    tiles = layout.tiles()
+    for done, (corner, sums, weights) in enumerate(ordered_map(filter_tile, tiles, threads), 1):
+        region = tuple(slice(at, at + n) for at, n in zip(corner, sums.shape, strict=True))
+        total[region] += sums
+        votes[region] += weights
+        if progress:
+            progress(done / len(tiles))
+    fallback = noisy[: total.size].reshape(layout.shape)
+    run_all(lambda z: average(total, votes, fallback, layout.tapers, z), range(len(total)), threads)
+    return total[:, : image.shape[1], : image.shape[2]]

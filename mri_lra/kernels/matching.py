@@ -1,0 +1,191 @@
+"""Block matching: for each reference patch, the most similar patches in a window around it.
+
+Images are flat C-ordered ``(slice, y, x)`` arrays followed by `LANES` spare zeros, and a patch is
+named by the flat offset of its first voxel.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mri_lra.kernels.jit import kernel, step
+from mri_lra.kernels.simd import (
+    LANES,
+    Floats,
+    Ints,
+    aligned,
+    bit_count,
+    fma,
+    lane_max,
+    lanes_less,
+    load,
+    load_splat,
+    lowest_bit,
+    maximum,
+    splat,
+    store,
+    where_less,
+)
+
+Triple = tuple[int, int, int]
+
+_FAR = np.float32(3e38)
+_LANE_INDEX = np.arange(LANES, dtype=np.float32)
+
+
+@kernel
+def match(
+    image: Floats,
+    shape: Triple,
+    voxels: Ints,
+    last: Triple,
+    window: Triple,
+    references: Ints,
+    size: int,
+    nearest_first: bool,
+) -> tuple[Ints, Floats]:
+    """Find the `size` nearest patches to each reference, the reference itself included.
+
+    `voxels` holds a patch's offsets, `last` the last position at which a patch fits, and `window`
+    the number of positions searched along each axis. At a border the window slides inwards.
+    Returns the patches and their summed squared differences, each ``(reference, size)``.
+    """
+    chunks = (window[2] + LANES - 1) // LANES
+    count = window[0] * window[1] * chunks
+    starts = np.empty(count, np.int64)
+    distances = aligned(count * LANES)
+    patches = np.empty((references.size, size), np.int64)
+    nearness = np.empty((references.size, size), np.float32)
+    for n in range(references.size):
+        own = _list_candidates(starts, references[n], shape, last, window, chunks)
+        _measure(distances, image, references[n], voxels, starts)
+        farthest = _discard_overhang(distances, chunks, window[2])
+        distances[own] = -1  # first even among identical patches
+        _select(patches[n], nearness[n], distances, starts, farthest)
+        if nearest_first:
+            _sort(patches[n], nearness[n])
+    return patches, nearness
+
+
+@kernel
+def drop_constant(image: Floats, voxels: Ints, references: Ints) -> Ints:
+    """The references that vary. A constant patch holds no noise: it is masked air or padding."""
+    kept = np.empty(references.size, np.int64)
+    count = 0
+    for reference in references:
+        for voxel in voxels:
+            if image[reference + voxel] != image[reference]:
+                kept[count] = reference
+                count += 1
+                break
+    return kept[:count]
+
+
+@step
+def _list_candidates(
+    starts: Ints, reference: int, shape: Triple, last: Triple, window: Triple, chunks: int
+) -> int:
+    """List the first patch of each vector of candidates; return the reference's own index."""
+    row, x = reference // shape[2], reference % shape[2]
+    z, y = row // shape[1], row % shape[1]
+    z0 = max(0, min(z - window[0] // 2, last[0] + 1 - window[0]))
+    y0 = max(0, min(y - window[1] // 2, last[1] + 1 - window[1]))
+    x0 = max(0, min(x - window[2] // 2, last[2] + 1 - window[2]))
+    n = 0
+    for k in range(z0, z0 + window[0]):
+        for j in range(y0, y0 + window[1]):
+            for chunk in range(chunks):
+                starts[n] = (k * shape[1] + j) * shape[2] + x0 + chunk * LANES
+                n += 1
+    return ((z - z0) * window[1] + y - y0) * chunks * LANES + x - x0
+
+
+@step
+def _measure(distances: Floats, image: Floats, reference: int, voxels: Ints, starts: Ints) -> None:
+    # Four vectors at a time hide the latency of the running sums.
+    end = starts.size - 1
+    for n0 in range(0, starts.size, 4):
+        n1, n2, n3 = min(n0 + 1, end), min(n0 + 2, end), min(n0 + 3, end)
+        s0, s1, s2, s3 = starts[n0], starts[n1], starts[n2], starts[n3]
+        sum0 = sum1 = sum2 = sum3 = splat(0)
+        for voxel in voxels:
+            value = load_splat(image, reference + voxel)
+            d0, d1 = load(image, s0 + voxel) - value, load(image, s1 + voxel) - value
+            d2, d3 = load(image, s2 + voxel) - value, load(image, s3 + voxel) - value
+            sum0, sum1 = fma(d0, d0, sum0), fma(d1, d1, sum1)
+            sum2, sum3 = fma(d2, d2, sum2), fma(d3, d3, sum3)
+        store(distances, n0 * LANES, sum0)
+        store(distances, n1 * LANES, sum1)
+        store(distances, n2 * LANES, sum2)
+        store(distances, n3 * LANES, sum3)
+
+
+@step
+def _discard_overhang(distances: Floats, chunks: int, width: int) -> float:
+    """Put the lanes beyond the window out of reach; return the largest distance within it."""
+    lane, farthest, ceiling = load(_LANE_INDEX, 0), splat(0), splat(_FAR / 4)
+    for chunk in range(chunks):
+        inside = splat(width - chunk * LANES)
+        for at in range(chunk * LANES, distances.size, chunks * LANES):
+            values = load(distances, at)
+            values = where_less(values, ceiling, values, ceiling)  # an overflow stays a candidate
+            farthest = maximum(farthest, where_less(lane, inside, values, farthest))
+            store(distances, at, where_less(lane, inside, values, splat(_FAR)))
+    return lane_max(farthest)
+
+
+@step
+def _select(
+    patches: Ints, nearness: Floats, distances: Floats, starts: Ints, farthest: float
+) -> None:
+    """Take the nearest candidates by bisecting on a cut-off, which is far cheaper than sorting."""
+    size = patches.size
+    low, high = np.float32(0), np.float32(farthest * 1.001 + 1e-30)
+    for _ in range(48):
+        # Distances span decades, so come down in strides until the cut-off is bracketed.
+        middle = np.float32(0.5 * (low + high) if low > 0 else 0.25 * high)
+        if not low < middle < high:
+            break
+        below, cut = 0, splat(middle)
+        for at in range(0, distances.size, LANES):
+            below += bit_count(lanes_less(load(distances, at), cut))
+        if below <= size:
+            low = middle
+        if below >= size:
+            high = middle
+    taken = _take(patches, nearness, np.int64(0), distances, starts, -_FAR, low)
+    _take(patches, nearness, taken, distances, starts, low, high)  # ties, in window order
+
+
+@step
+def _take(
+    patches: Ints,
+    nearness: Floats,
+    taken: int,
+    distances: Floats,
+    starts: Ints,
+    low: float,
+    high: float,
+) -> int:
+    for n in range(starts.size):
+        if taken == patches.size:
+            break
+        values = load(distances, n * LANES)
+        bits = lanes_less(values, splat(high)) & ~lanes_less(values, splat(low))
+        while bits and taken < patches.size:
+            lane = lowest_bit(bits)
+            patches[taken] = starts[n] + lane
+            nearness[taken] = distances[n * LANES + lane]
+            taken += 1
+            bits &= bits - 1
+    return taken
+
+
+@step
+def _sort(patches: Ints, nearness: Floats) -> None:
+    for n in range(1, patches.size):
+        patch, distance, place = patches[n], nearness[n], n
+        while place > 0 and nearness[place - 1] > distance:
+            patches[place], nearness[place] = patches[place - 1], nearness[place - 1]
+            place -= 1
+        patches[place], nearness[place] = patch, distance

@@ -1,0 +1,140 @@
+"""Where the patches of an image lie. A 2-D patch is a 3-D patch one slice deep."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import product
+from math import prod
+
+import numpy as np
+
+from mri_lra.kernels.simd import LANES, QUAD, Floats, Ints, whole_vectors
+
+Triple = tuple[int, int, int]
+
+# Voxels per tile along slices and rows. Tiles span the image's width.
+_TILE_DEPTH, _TILE_HEIGHT = 12, 32
+_FLAT_TILE_HEIGHT = 64
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """How groups are formed. Triples are ``(slice, y, x)``.
+
+    Attributes
+    ----------
+    patch
+        The patch's shape; at least 4 voxels along x.
+    step
+        The distance between reference patches.
+    radius
+        How far from the reference to search.
+    size
+        Patches in a group. An image too small to offer that many gives fewer.
+    taper
+        The β of the Kaiser window that weights a patch's voxels; 0 weights them alike.
+    nearest_first
+        Whether a group's patches are ordered by their distance from the reference.
+    """
+
+    patch: Triple
+    step: Triple
+    radius: Triple
+    size: int
+    taper: float = 0.0
+    nearest_first: bool = False
+
+    def __post_init__(self) -> None:
+        if self.patch[2] < QUAD or min(*self.patch, *self.step, self.size) < 1:
+            raise ValueError(f"patches must be {QUAD} voxels wide, and counts positive: {self}")
+        if min(self.radius) < 0:
+            raise ValueError(f"the search radius cannot be negative: {self}")
+
+
+def _triple(values: object) -> Triple:
+    z, y, x = np.asarray(values).tolist()
+    return z, y, x
+
+
+class Layout:
+    """A `Grouping` fitted to an image's shape, with the offset tables that the kernels read."""
+
+    def __init__(self, shape: tuple[int, ...], grouping: Grouping) -> None:
+        # An image smaller than a patch is mirrored in plane, and thins the patch across slices.
+        self.patch = _triple([min(grouping.patch[0], shape[0]), *grouping.patch[1:]])
+        self.shape = _triple(np.maximum(shape, self.patch))
+        self.step = _triple(np.minimum(grouping.step, self.patch))
+        self.last = _triple(np.subtract(self.shape, self.patch))
+        self.window = _triple(np.minimum(2 * np.array(grouping.radius), self.last) + 1)
+        self.size = min(grouping.size, prod(self.window))
+        self.width = whole_vectors(prod(self.patch))
+        self.voxels = self._offsets(*map(np.arange, self.patch))
+        self.image_quads = self.quads(self.shape[1])
+        self.tapers = tuple(_kaiser(n, grouping.taper) for n in self.patch)
+        self.taper = self._quad_taper()
+
+    def flatten(self, image: Floats) -> Floats:
+        """A flat copy with room after it for a vector load."""
+        if image.shape != self.shape:
+            missing = np.subtract(self.shape, image.shape)
+            image = np.pad(image, [(0, n) for n in missing], mode="symmetric")
+        flat = np.empty(image.size + LANES, np.float32)
+        flat[: image.size].reshape(self.shape)[:] = image
+        flat[image.size :] = 0
+        return flat
+
+    def tiles(self) -> list[tuple[Ints, Ints]]:
+        """The slices and rows of each tile's reference patches."""
+        flat = self.patch[0] == self.window[0] == 1
+        extents = (1, _FLAT_TILE_HEIGHT) if flat else (_TILE_DEPTH, _TILE_HEIGHT)
+        parts = []
+        for axis, extent in enumerate(extents):
+            starts = self._starts(axis)
+            parts.append(np.array_split(starts, min(len(starts), -(-self.shape[axis] // extent))))
+        return list(product(parts[0], parts[1]))
+
+    def references(self, slices: Ints, rows: Ints) -> Ints:
+        return self._offsets(slices, rows, self._starts(2))
+
+    def reach(self, slices: Ints, rows: Ints) -> tuple[Ints, Triple]:
+        """The corner and shape of the box that a tile's groups can touch."""
+        window, last = np.array(self.window), np.array(self.last)
+        ends = np.array([[slices[0], rows[0], 0], [slices[-1], rows[-1], last[2]]])
+        corner, far = np.clip(ends - window // 2, 0, last + 1 - window)
+        return corner, _triple(far + window - 1 + self.patch - corner)
+
+    def within(self, patches: Ints, corner: Ints, extent: Triple) -> Ints:
+        """Offsets into the image, as offsets into a tile's box."""
+        _, height, width = self.shape
+        local = patches - (corner[0] * height + corner[1]) * width
+        if extent[0] > 1:
+            local -= local // (height * width) * ((height - extent[1]) * width)
+        return local
+
+    def quads(self, height: int) -> Ints:
+        """Each quad's offset in an image `height` rows high, and in the patch."""
+        x, z, y = np.meshgrid(self._quad_starts(), *map(range, self.patch[:2]), indexing="ij")
+        in_image = (z * height + y) * self.shape[2] + x
+        in_patch = (z * self.patch[1] + y) * self.patch[2] + x
+        return np.stack([in_image.ravel(), in_patch.ravel()], axis=1).astype(np.int64)
+
+    def _quad_starts(self) -> Ints:
+        # The last quad of a row ends with it, and so may overlap the one before.
+        return np.minimum(np.arange(0, self.patch[2], QUAD), self.patch[2] - QUAD)
+
+    def _quad_taper(self) -> Floats:
+        starts = self._quad_starts()
+        x = starts[:, None] + np.arange(QUAD)
+        along_x = self.tapers[2][x] * (x >= QUAD * np.arange(len(starts))[:, None])
+        return np.einsum("qi,z,y->qzyi", along_x, *self.tapers[:2]).astype(np.float32).ravel()
+
+    def _starts(self, axis: int) -> Ints:
+        return np.append(np.arange(0, self.last[axis], self.step[axis]), self.last[axis])
+
+    def _offsets(self, z: Ints, y: Ints, x: Ints) -> Ints:
+        rows = z[:, None] * self.shape[1] + y
+        return (rows[..., None] * self.shape[2] + x).ravel().astype(np.int64)
+
+
+def _kaiser(length: int, beta: float) -> Floats:
+    return np.kaiser(length, beta).astype(np.float32)
