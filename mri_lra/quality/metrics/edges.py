@@ -8,6 +8,8 @@ from mri_lra.quality.metrics.pair import Mask, Plane
 _SIGMA, _RADIUS = 2.0, 6
 _THRESHOLD = 0.75
 _DISTANCE_PENALTY = 1 / 9
+_ROUNDING = 1e-12
+_NEIGHBOURS = ndimage.generate_binary_structure(2, 1)
 
 
 def merit_sums(image: Plane, reference: Plane, scored: Mask) -> tuple[float, float]:
@@ -21,18 +23,19 @@ def merit_sums(image: Plane, reference: Plane, scored: Mask) -> tuple[float, flo
 
 
 def find_edges(plane: Plane) -> Mask:
-    """The negative side of each steep zero crossing of the Laplacian of Gaussian."""
-    response = _laplacian_of_gaussian(plane)
-    steep = _THRESHOLD * np.abs(response).mean()
-    highest = ndimage.maximum_filter(response, footprint=ndimage.generate_binary_structure(2, 1))
-    return (response < 0) & (highest >= 0) & (highest - response > steep)
+    """Steep zero crossings of the Laplacian of Gaussian: the pixel on them, or just below."""
+    response = _laplacian_of_gaussian(plane - plane.min())
+    response[np.abs(response) < _ROUNDING * np.ptp(plane)] = 0
+    highest = ndimage.maximum_filter(response, footprint=_NEIGHBOURS)
+    lowest = ndimage.minimum_filter(response, footprint=_NEIGHBOURS)
+    crossing = (response <= 0) & (lowest < 0) & (highest > 0)
+    return crossing & (highest - response > _THRESHOLD * np.abs(response).mean())
 
 
 def _laplacian_of_gaussian(plane: Plane) -> Plane:
-    def filtered(values: Plane) -> Plane:
-        return ndimage.gaussian_laplace(values, _SIGMA, mode="nearest", radius=_RADIUS)
-
+    window = {"sigma": _SIGMA, "radius": _RADIUS, "mode": "nearest"}
     # A truncated kernel does not sum to zero, so brightness alone would shift the crossings.
-    leak = filtered(np.ones((1, 1))).item()
-    plane = plane - plane.min()
-    return filtered(plane) - leak * ndimage.uniform_filter(plane, 2 * _RADIUS + 1, mode="nearest")
+    leak = ndimage.gaussian_laplace(np.ones((1, 1)), **window).item()
+    return ndimage.gaussian_laplace(plane, **window) - leak * ndimage.gaussian_filter(
+        plane, **window
+    )
