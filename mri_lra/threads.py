@@ -6,6 +6,7 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from typing import TypeVar
 
 Job = TypeVar("Job")
@@ -21,6 +22,15 @@ def thread_count(requested: int | None = None) -> int:
     if allocation.isdecimal() and int(allocation) > 0:
         return min(cores or 1, int(allocation))
     return cores or 1
+
+
+@contextmanager
+def single_threaded_libraries() -> Iterator[None]:
+    """Hold BLAS and OpenMP to one thread, so that our own pool is the only parallelism."""
+    from threadpoolctl import threadpool_limits
+
+    with threadpool_limits(limits=1):
+        yield
 
 
 def ordered_map(

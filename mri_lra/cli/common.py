@@ -20,12 +20,16 @@ FAILED, WRONG_USAGE, INTERRUPTED = 1, 2, 130
 
 _PANEL = "Running"
 JsonFlag = Annotated[
-    bool, typer.Option("--json", help="Print the result as one JSON object.", rich_help_panel=_PANEL)
+    bool,
+    typer.Option("--json", help="Print the result as one JSON object.", rich_help_panel=_PANEL),
 ]
 QuietFlag = Annotated[
     bool,
     typer.Option(
-        "--quiet", "-q", help="Show no progress and no summary of work done.", rich_help_panel=_PANEL
+        "--quiet",
+        "-q",
+        help="Show no progress and no summary of work done.",
+        rich_help_panel=_PANEL,
     ),
 ]
 ForceFlag = Annotated[

@@ -62,19 +62,17 @@ def filter_groups(
     group_filter: GroupFilter,
     *,
     pilot: Floats | None = None,
-    guide: Floats | None = None,
     threads: int = 1,
     progress: Callable[[float], object] | None = None,
 ) -> Floats:
     """Filter a ``(slice, y, x)`` image group by group.
 
-    Patches are matched on `guide`, or else on `pilot`, or else on the image. `progress` is given
-    the share of the work that is done.
+    Patches are matched on `pilot`, an earlier estimate, if there is one. `progress` is given the
+    share of the work that is done.
     """
     layout = Layout(image.shape, grouping)
     noisy = layout.flatten(image)
     estimate = noisy if pilot is None else layout.flatten(pilot)
-    matched = estimate if guide is None else layout.flatten(guide)
     batch = max(1, _BATCH_FLOATS // (layout.size * layout.width * LANES)) * LANES
 
     def filter_tile(tile: tuple[Ints, Ints]) -> tuple[Ints, Floats, Floats]:
@@ -83,7 +81,7 @@ def filter_groups(
         quads = layout.quads(extent[1])
         total, votes = np.zeros((2, *extent), np.float32)
         found, distances = match(
-            matched, layout.shape, layout.voxels, layout.last, layout.window,
+            estimate, layout.shape, layout.voxels, layout.last, layout.window,
             references, layout.size, grouping.nearest_first,
         )  # fmt: skip
         local = layout.within(found, corner, extent)

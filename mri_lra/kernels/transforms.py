@@ -1,0 +1,44 @@
+"""Fixed orthonormal transforms, as matrices for `algebra.multiply`."""
+
+from __future__ import annotations
+
+from functools import lru_cache, reduce
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mri_lra.kernels.simd import Floats, whole_vectors
+
+Doubles = NDArray[np.float64]
+
+
+@lru_cache(maxsize=32)
+def dct_pair(shape: tuple[int, ...]) -> tuple[Floats, Floats]:
+    """The separable DCT-II of a flattened block of this shape, and its transpose."""
+    return _pair(reduce(np.kron, map(_dct, shape)))
+
+
+@lru_cache(maxsize=32)
+def haar_pair(size: int) -> tuple[Floats, Floats]:
+    """The Haar transform, and its transpose. Any size works: halves may be unequal."""
+    rows, spans = [np.ones(size)], [(0, size)]
+    while spans:
+        start, end = spans.pop(0)
+        if end - start > 1:
+            middle = (start + end + 1) // 2
+            rows.append(np.zeros(size))
+            rows[-1][start:middle], rows[-1][middle:end] = end - middle, start - middle
+            spans += [(start, middle), (middle, end)]
+    return _pair(np.array([row / np.linalg.norm(row) for row in rows]))
+
+
+def _dct(size: int) -> Doubles:
+    rows = np.cos(np.pi * np.outer(np.arange(size), np.arange(size) + 0.5) / size)
+    return rows / np.linalg.norm(rows, axis=1, keepdims=True)
+
+
+def _pair(matrix: Doubles) -> tuple[Floats, Floats]:
+    size = len(matrix)
+    padded = np.zeros((2, 1, size, whole_vectors(size)), np.float32)
+    padded[:, 0, :, :size] = matrix, matrix.T
+    return padded[0], padded[1]

@@ -1,0 +1,128 @@
+"""APCAS: low-rank approximation with the rank from parallel analysis, then a Wiener stage."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from mri_lra.kernels.algebra import centre, project, shift
+from mri_lra.kernels.collaborative import GroupFilter, Groups, filter_groups
+from mri_lra.kernels.patches import Grouping
+from mri_lra.kernels.simd import Floats
+from mri_lra.methods import parallel_analysis, wiener
+from mri_lra.methods.protocol import Context, Method
+from mri_lra.methods.settings import Settings, setting
+from mri_lra.options import RankRule, Wiener
+
+_TAPER = 2.0
+_HEAVY_NOISE_CONTRAST = 3.2
+
+
+@dataclass(frozen=True, kw_only=True)
+class ApcasSettings(Settings):
+    """Sizes are in voxels. The depths count slices, and apply in volume mode only."""
+
+    rank_rule: RankRule = "noise"
+    shrink: bool = True
+    patch: int = setting(7, 4, 16)
+    patch_depth: int = setting(1, 1, 6)
+    step: int = setting(4, 1, 16)
+    group: int = setting(80, 2, 512)
+    radius: int = setting(15, 1, 64)
+    radius_depth: int = setting(0, 0, 16)
+    wiener: Wiener = "auto"
+    wiener_patch: int = setting(8, 4, 16)
+    wiener_patch_depth: int = setting(1, 1, 6)
+    wiener_step: int = setting(4, 1, 16)
+    wiener_group: int = setting(64, 2, 512)
+    wiener_radius: int = setting(15, 1, 64)
+    wiener_noise: float = setting(0.8, 0.05, 4)
+
+
+def defaults(context: Context) -> ApcasSettings:
+    if context.volume:
+        return ApcasSettings(
+            patch=4, patch_depth=3, group=96, radius=4, radius_depth=3,
+            wiener_patch=4, wiener_patch_depth=4, wiener_radius=5,
+        )  # fmt: skip
+    if context.contrast < _HEAVY_NOISE_CONTRAST:
+        return ApcasSettings(
+            shrink=False, patch=8, group=128, wiener_patch=9, wiener_group=96, wiener_noise=0.6
+        )
+    return ApcasSettings()
+
+
+def denoise(image: Floats, settings: ApcasSettings, context: Context) -> Floats:
+    s = settings
+
+    def grouping(
+        patch: int, depth: int, step: int, radius: int, size: int, order: bool
+    ) -> Grouping:
+        depth, reach = (depth, s.radius_depth) if context.volume else (1, 0)
+        steps = (min(step, 3), step, step)
+        return Grouping((depth, patch, patch), steps, (reach, radius, radius), size, _TAPER, order)
+
+    first = context if s.wiener == "none" else context.part(0, 0.5)
+    pilot = filter_groups(
+        image,
+        grouping(s.patch, s.patch_depth, s.step, s.radius, s.group, False),
+        partial(_low_rank, settings=s),
+        threads=context.threads,
+        progress=first.progress,
+    )
+    if s.wiener == "none":
+        return pilot
+    dct = s.wiener == "dct"
+    shrink: GroupFilter = partial(wiener.in_pilot_basis, noise=s.wiener_noise)
+    return filter_groups(
+        image,
+        grouping(
+            s.wiener_patch,
+            s.wiener_patch_depth,
+            s.wiener_step,
+            s.wiener_radius,
+            s.wiener_group,
+            dct,
+        ),
+        wiener.in_dct_basis if dct else shrink,
+        pilot=pilot,
+        threads=context.threads,
+        progress=context.part(0.5, 1).progress,
+    )
+
+
+def _low_rank(groups: Groups, settings: ApcasSettings) -> tuple[Floats, Floats]:
+    """Equations 4 to 9."""
+    patches, voxels = groups.noisy, groups.voxels
+    mean = centre(patches)
+    if settings.rank_rule == "noise":
+        values, vectors, ranks = parallel_analysis.above_noise(patches, voxels)
+    else:
+        values, vectors, ranks = parallel_analysis.above_permutations(patches, voxels)
+    shrink = settings.shrink and settings.rank_rule == "noise"
+    gains = _optimal_gains(values, groups.size, voxels) if shrink else np.ones_like(values)
+    project(patches, vectors, gains, ranks)
+    shift(patches, mean)
+    return patches, np.maximum(voxels - ranks, 1) / voxels
+
+
+def _optimal_gains(values: Floats, size: int, voxels: int) -> Floats:
+    """The singular-value shrinker with the least squared error (Gavish and Donoho 2017)."""
+    inverse = 1 / np.maximum(values, 1)
+    squared = (1 - (size + voxels) * inverse) ** 2 - 4 * size * voxels * inverse**2
+    return np.sqrt(np.maximum(squared, 0))
+
+
+METHOD = Method(
+    name="apcas",
+    summary="Low rank by parallel analysis, then collaborative Wiener filtering. The default.",
+    citation=(
+        "Zhang Y, Liu J, Li M, Guo Z. Joint image denoising using adaptive principal component "
+        "analysis and self-similarity. Information Sciences 259 (2014) 128-141."
+    ),
+    defaults=defaults,
+    denoise=denoise,
+    has_volume_form=True,
+)

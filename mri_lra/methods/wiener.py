@@ -1,0 +1,43 @@
+"""Collaborative Wiener filters: shrink a noisy group by gains that its pilot group predicts."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mri_lra.kernels.algebra import centre, gram, multiply, shift, wiener_matrices
+from mri_lra.kernels.collaborative import Groups
+from mri_lra.kernels.simd import Floats
+from mri_lra.kernels.transforms import dct_pair, haar_pair
+
+
+def in_pilot_basis(groups: Groups, noise: float) -> tuple[Floats, Floats]:
+    """Filter in the principal components of the pilot group.
+
+    `noise` is the variance to allow for. Under 1 makes up for the energy that the pilot has lost.
+    """
+    centre(groups.pilot)
+    mean = centre(groups.noisy)
+    filters = gram(groups.pilot)
+    wiener_matrices(filters, groups.voxels, noise * groups.size)
+    estimate = multiply(groups.noisy, filters)
+    shift(estimate, mean)
+    return estimate, np.ones(len(estimate), np.float32)
+
+
+def in_dct_basis(groups: Groups) -> tuple[Floats, Floats]:
+    """Filter in a DCT of each patch and a Haar transform across them (Zhang 2014, eqs. 12-14)."""
+    dct, dct_transposed = dct_pair(groups.patch)
+    haar, haar_transposed = haar_pair(groups.size)
+    gains = empirical_gains(multiply(haar, multiply(groups.pilot, dct_transposed)))
+    spectrum = gains * multiply(haar, multiply(groups.noisy, dct_transposed))
+    return multiply(multiply(haar_transposed, spectrum), dct), inverse_energy(gains)
+
+
+def empirical_gains(pilot_spectrum: Floats) -> Floats:
+    power = np.square(pilot_spectrum)
+    return power / (power + np.float32(1))
+
+
+def inverse_energy(gains: Floats) -> Floats:
+    """Weigh a group by the inverse of the noise that it lets through."""
+    return 1 / np.maximum(np.einsum("gpv,gpv->g", gains, gains), np.float32(1))

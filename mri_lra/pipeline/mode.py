@@ -1,0 +1,46 @@
+"""Choose between denoising slice by slice and across slices."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from mri_lra.errors import OptionError
+from mri_lra.methods import Method
+from mri_lra.options import Mode
+from mri_lra.scan import Scan
+
+FEWEST_SLICES = 4
+THICKEST_MM = 3.0
+# Slice thickness over slice spacing, below which the stack has gaps.
+LEAST_COVERAGE = 0.85
+
+
+def choose_mode(scan: Scan, method: Method[Any], asked: Mode) -> tuple[bool, str]:
+    """Whether to use volume mode, and why."""
+    slices = scan.volumes.shape[scan.slice_axis]
+    if asked == "volume" and not method.has_volume_form:
+        raise OptionError(
+            f"Method {method.name} has no volume form. Use --mode slice, or --method apcas."
+        )
+    if slices == 1:
+        return False, "there is one slice"
+    if asked != "auto":
+        return asked == "volume", "as requested"
+    if not method.has_volume_form:
+        return False, f"{method.name} has no volume form"
+    obstacle = why_not_volume(scan)
+    spacing = scan.spacing[scan.slice_axis]
+    return obstacle is None, obstacle or f"{slices} contiguous slices, {spacing:.3g} mm apart"
+
+
+def why_not_volume(scan: Scan) -> str | None:
+    slices, spacing = scan.volumes.shape[scan.slice_axis], scan.spacing[scan.slice_axis]
+    if not scan.regular:
+        return "the slices are unevenly spaced"
+    if slices < FEWEST_SLICES:
+        return f"there are only {slices} slices"
+    if spacing > THICKEST_MM * 1.01:
+        return f"the slices are {spacing:.3g} mm apart"
+    if scan.slice_thickness and scan.slice_thickness < LEAST_COVERAGE * spacing:
+        return f"the {scan.slice_thickness:.3g} mm slices have gaps between them"
+    return None
