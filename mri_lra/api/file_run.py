@@ -1,0 +1,165 @@
+"""One run from files to files: plan, check the outputs, then work series by series."""
+
+from __future__ import annotations
+
+import logging
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from math import prod
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mri_lra.api.inputs import warn
+from mri_lra.api.planning import plan_like, plan_run, without_own_output
+from mri_lra.api.stacks import Denoiser, with_storage_warnings
+from mri_lra.errors import InputError, OptionError
+from mri_lra.io import StrPath, discover, export
+from mri_lra.io.destinations import Job, choose_destination
+from mri_lra.io.names import labelled
+from mri_lra.io.output import Output, Staging
+from mri_lra.io.selection import Selectors
+from mri_lra.options import Progress
+from mri_lra.pipeline.record import Record
+from mri_lra.scan import Scan
+
+_LOG = logging.getLogger("mri_lra")
+_MOST_IGNORED_LISTED = 10
+
+
+class FileRun:
+    """The work behind `denoise_file`, which documents the arguments.
+
+    Making one reads only headers, and raises whatever can be known to go wrong.
+
+    Attributes
+    ----------
+    files
+        Every file that `execute` will write.
+    records
+        One for each stack that has been written.
+    skipped, ignored
+        The stacks and series left alone, and the files that are not scans, each with its reason.
+    failures
+        The name and the error message of each series that failed.
+    """
+
+    def __init__(
+        self,
+        source: StrPath | Sequence[StrPath],
+        output: StrPath,
+        *,
+        series: Selectors = None,
+        mask: Any = None,
+        residual: StrPath | None = None,
+        report: StrPath | None = None,
+        keep_dtype: bool = False,
+        like: StrPath | None = None,
+        force: bool = False,
+        progress: Progress | None = None,
+        **options: Any,
+    ) -> None:
+        if not os.fspath(output):
+            raise OptionError("The output path is empty. Give a file or a folder.")
+        self._denoiser = Denoiser(options, mask, progress)
+        contents = without_own_output(discover(source), Path(output))
+        plan = plan_run(contents, series) if like is None else plan_like(contents, like, series)
+        plan.require_work()
+        self.records: list[Record] = []
+        self.skipped, self.ignored, self.failures = plan.skipped, plan.contents.ignored, []
+        self._jobs = plan.jobs
+        self._several = sum(len(job.stacks) for job in plan.jobs) + len(plan.failures) > 1
+        for name, message in plan.failures:
+            self._fail(name, message)
+        inputs = contents.paths | plan.contents.paths | self._denoiser.request.paths
+        duplicates = [name for name, _ in self.ignored]
+        self._output = Output([*inputs, *duplicates], force)
+        self._destination = choose_destination(
+            Path(output), plan.contents, plan.jobs, self._several, keep_dtype, self._output
+        )
+        self._residual = None if residual is None else Path(residual)
+        self._report = None if report is None else Path(report)
+        self.files = self._files()
+        self._output.check(self.files)
+
+    def execute(self, observe: Callable[[Scan, Scan, Record], object] | None = None) -> None:
+        """Do the work. `observe` sees each stack before and after, ahead of its being written."""
+        self._announce()
+        observers = [observe] if observe else []
+        if self._report:
+            from mri_lra.api.reporting import DenoiseReport
+
+            report = DenoiseReport()
+            observers.append(report.add)
+        self._denoiser.expect([(s.name, prod(s.shape)) for job in self._jobs for s in job.stacks])
+        with self._destination.opened():
+            for job in self._jobs:
+                try:
+                    self.records += self._run(job, observers)
+                except InputError as error:
+                    self._fail(job.series.name, str(error))
+        if self._report and self.records:
+            for name, reason in self.skipped:
+                report.skip(name, reason)
+            for name, _ in self.failures:  # the message holds paths, which may name a patient
+                report.skip(name, "failed; nothing was written")
+            with self._output.file(self._report) as temporary:
+                temporary.write_text(report.html(), encoding="utf-8")
+
+    def _files(self) -> list[Path]:
+        files = [path for job in self._jobs for path in self._destination.files(job)]
+        files = files or [self._destination.path] * bool(self._jobs)
+        if self._residual:
+            names = [stack.name for job in self._jobs for stack in job.stacks]
+            files += [f for name in names for f in export.files_written(self._residual_path(name))]
+        return files + ([self._report] if self._report else [])
+
+    def _residual_path(self, name: str) -> Path:
+        assert self._residual
+        return labelled(self._residual, name) if self._several else self._residual
+
+    def _announce(self) -> None:
+        for name, reason in (*self.skipped, *self.ignored[:_MOST_IGNORED_LISTED]):
+            _LOG.info("Not denoised: %s (%s)", name, reason)
+        if (more := len(self.ignored) - _MOST_IGNORED_LISTED) > 0:
+            _LOG.info("Not denoised: %d more files, which `mri-lra info` lists", more)
+
+    def _fail(self, name: str, message: str) -> None:
+        prefix = f"series {name} was not written. " if self._several else ""
+        self.failures.append((name, prefix + message))
+
+    def _run(self, job: Job, observers: Sequence[Callable[..., object]]) -> list[Record]:
+        self._destination.require_fit(job)
+        if self._residual:
+            for stack in job.stacks:
+                export.require_grid(stack)
+        with self._output.files() as staging:
+            runs = [self._denoise(stack.load(), staging, observers) for stack in job.stacks]
+            written = self._destination.stage(
+                job, [(scan, made) for scan, _, made in runs], staging
+            )
+        records = []
+        for scan, record, _ in runs:
+            record = with_storage_warnings(
+                record, scan, written.clipped[scan.name], self._destination.rounds
+            )
+            records.append(replace(record, output=written.paths[scan.name]))
+            for message in record.warnings:
+                warn(f"{record.name}: {message}", stacklevel=5)
+            if lost := written.lost.get(scan.name):
+                _LOG.info("%s: the output format does not keep %s", scan.name, "; ".join(lost))
+        return records
+
+    def _denoise(
+        self, scan: Scan, staging: Staging, observers: Sequence[Callable[..., object]]
+    ) -> tuple[Scan, Record, Any]:
+        denoised, record, made = self._denoiser.run(scan)
+        for observe in observers:
+            observe(scan, denoised, record)
+        if self._residual:
+            removed = np.zeros_like(scan.data)
+            np.subtract(scan.data, denoised.data, out=removed, where=np.isfinite(scan.data))
+            export.stage_like(scan, removed, self._residual_path(scan.name), staging)
+        return denoised, record, made

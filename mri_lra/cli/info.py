@@ -1,0 +1,55 @@
+"""``mri-lra info``"""
+
+from __future__ import annotations
+
+from typing import Annotated, Any
+
+import typer
+
+from mri_lra.cli.common import (
+    FAILED,
+    JsonFlag,
+    QuietFlag,
+    print_json,
+    print_table,
+    printable,
+    running,
+)
+from mri_lra.cli.denoise_flags import SeriesOption
+
+
+def command(
+    source: Annotated[
+        str,
+        typer.Argument(
+            metavar="INPUT", help="A NIfTI, NRRD or MHA file, or DICOM as a file, folder or zip."
+        ),
+    ],
+    series: SeriesOption = None,
+    json: JsonFlag = False,
+    quiet: QuietFlag = False,
+) -> None:
+    """List the stacks in an input, and what `denoise` would do with each and why."""
+    with running(quiet):
+        from mri_lra.api.planning import describe
+        from mri_lra.io import discover
+
+        contents = discover(source, volumes=True)
+        if not contents.series:
+            contents.require_stacks()
+        rows = describe(contents, series)
+    if json:
+        ignored = [{"file": name, "reason": reason} for name, reason in contents.ignored]
+        print_json({"stacks": rows, "ignored": ignored})
+    else:
+        print_table(("Stack", "Size", "Voxel (mm)", "Action", "Why"), [_cells(row) for row in rows])
+        for name, reason in () if quiet else contents.ignored:
+            print(printable(f"Ignored: {name} ({reason})"))
+    if any(row["action"] == "fail" for row in rows):
+        raise typer.Exit(FAILED)
+
+
+def _cells(row: dict[str, Any]) -> tuple[str, ...]:
+    size = "x".join(map(str, row["shape"] or ()))
+    voxel = " x ".join(f"{step:.3g}" for step in row["spacing"] or ())
+    return row["name"], size, voxel, row["action"], row["reason"]

@@ -1,0 +1,110 @@
+"""Find what a file, folder or zip holds, from headers alone."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+from mri_lra.errors import InputError
+from mri_lra.io import tree
+from mri_lra.io.contents import Contents, Series
+from mri_lra.io.export import format_module
+from mri_lra.io.faults import parsing
+from mri_lra.io.names import split_suffix, volume_format
+from mri_lra.io.volume import as_series
+
+StrPath = str | os.PathLike[str]
+
+
+def discover(source: StrPath | Sequence[StrPath], *, volumes: bool = False) -> Contents:
+    """The series in a file, a folder, a zip, or a list of DICOM files.
+
+    In a folder only DICOM counts, unless `volumes` asks for its NIfTI, NRRD and MetaImage files
+    too, each as a series of its own. A damaged series in a folder is listed, not raised.
+
+    Raises
+    ------
+    InputError
+        If the input is missing, past a limit, or a single file that cannot be read.
+    """
+    if not isinstance(source, str | os.PathLike):
+        paths = [_existing(path) for path in source]
+        if not paths:
+            raise InputError("The list of input files is empty. Give at least one DICOM file.")
+        return _dicom(paths[0].parent, tree.listed(paths))
+    path = _existing(source)
+    if path.is_dir():
+        return _folder(path, volumes)
+    if _is_volume(path):
+        return Contents(path, (_volume(path),))
+    if tree.is_zip(path):
+        return _dicom(path, tree.in_zip(path))
+    if path.name.upper() == "DICOMDIR":  # its references often dangle, so search beside it
+        return _folder(path.parent, volumes=False)
+    contents = _dicom(path, tree.listed([path]))
+    if not contents.series:
+        raise InputError(
+            f"{path}: it is not a scan ({contents.ignored[0][1]}). "
+            "Give DICOM, or a file ending in .nii, .nii.gz, .hdr, .nrrd, .nhdr, .mha or .mhd."
+        )
+    return contents
+
+
+def _existing(source: StrPath) -> Path:
+    path = Path(source)
+    with parsing(path, "the path"):
+        if not os.fspath(source) or not path.exists():
+            raise InputError(f"{source}: no such file or folder. Check the path.")
+        if not (path.is_dir() or path.is_file()):
+            raise InputError(f"{path}: it is not a regular file. Save the scan to a file first.")
+        if path.is_file() and path.stat().st_size == 0:
+            raise InputError(f"{path}: the file is empty. Copy or export it again.")
+    return path
+
+
+def _is_volume(path: Path) -> bool:
+    """By suffix, except that some scanners name their DICOM files ``.img``."""
+    if volume_format(path) is None:
+        return False
+    with parsing(path, "the file"), path.open("rb") as stream:
+        return stream.read(132)[128:] != b"DICM"
+
+
+def _volume(path: Path) -> Series:
+    return as_series(format_module(path).open_file(path), path, volume_format(path) or "")
+
+
+def _dicom(
+    path: Path, entries: Sequence[tree.Entry], ignored: Sequence[tuple[str, str]] = ()
+) -> Contents:
+    from mri_lra.io.dicom.series import find_series
+
+    series, others = find_series(entries)
+    return Contents(path, tuple(series), (*ignored, *others))
+
+
+def _folder(path: Path, volumes: bool) -> Contents:
+    unreadable: list[tuple[str, str]] = []
+    entries = tree.in_folder(path, unreadable)
+    found = _volumes([entry.path for entry in entries]) if volumes else []
+    taken = {file for series in found for file in series.paths}
+    dicom = _dicom(path, [entry for entry in entries if entry.path not in taken], unreadable)
+    return Contents(path, (*dicom.series, *found), dicom.ignored)
+
+
+def _volumes(paths: Sequence[Path]) -> list[Series]:
+    found: list[Series] = []
+    taken: set[Path] = set()
+    for path in paths:
+        if path in taken or path.name.startswith("._"):  # the half of a pair; macOS metadata
+            continue
+        try:
+            if not _is_volume(path):
+                continue
+            found.append(_volume(_existing(path)))
+        except InputError as error:
+            name, file_format = split_suffix(path)[0], volume_format(path) or ""
+            found.append(Series(name=name, format=file_format, paths=(path,), damage=str(error)))
+        taken.update(found[-1].paths)
+    return found

@@ -1,0 +1,107 @@
+"""Write a Scan as a volume file in the format that the suffix names."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import replace
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mri_lra.errors import InputError, OptionError
+from mri_lra.io import sidecars
+from mri_lra.io.contents import Source, Stack
+from mri_lra.io.names import beside, volume_format
+from mri_lra.io.output import Output, Staging
+from mri_lra.io.provenance import Provenance
+from mri_lra.io.values import Storage
+from mri_lra.scan import Scan
+
+_MODULES = {"nifti": "nifti", "nrrd": "nrrd", "metaimage": "itk"}
+_MOST_NAMES_LISTED = 8
+
+
+def format_module(path: Path) -> Any:
+    """The module for `path`'s format, imported only now because each loads a large library."""
+    if (name := volume_format(path)) is None:
+        raise OptionError(
+            f"{path}: the suffix names no volume format. Use .nii.gz, .nii, .nrrd or .mha."
+        )
+    return import_module(f"mri_lra.io.{_MODULES[name]}")
+
+
+def files_written(path: str | os.PathLike[str]) -> list[Path]:
+    """The files that a volume at `path` consists of, without sidecars."""
+    return format_module(Path(path)).files_written(Path(path))
+
+
+def require_grid(stack: Scan | Stack) -> None:
+    if not stack.regular:
+        raise InputError(
+            f"{stack.name}: its slices are unevenly spaced, which a volume file cannot express. "
+            "Check for missing files, or write DICOM by giving a folder as the output."
+        )
+
+
+def write_like(
+    scan: Scan, array: NDArray[Any], path: str | os.PathLike[str], output: Output | None = None
+) -> None:
+    """Write a derived volume, such as a noise map, as float32 on `scan`'s grid.
+
+    `output` holds the inputs to protect and whether to replace a file; by default none is.
+    """
+    output = output or Output()
+    output.check(files_written(path))
+    with output.files() as staging:
+        stage_like(scan, array, Path(path), staging)
+
+
+def stage_like(scan: Scan, array: NDArray[Any], path: Path, staging: Staging) -> None:
+    """`write_like`, as one of a set of files."""
+    if array.size == scan.data.size:
+        array = array.reshape(scan.data.shape)
+    _write(replace(scan, data=array), path, staging, None, None, derived=True)
+
+
+def stage_scan(
+    scan: Scan,
+    path: Path,
+    staging: Staging,
+    made: Provenance | None,
+    *,
+    keep_dtype: bool,
+    with_sidecars: bool,
+) -> tuple[int, list[str]]:
+    """Write a scan with its metadata. Returns the clipped count, and what could not be kept."""
+    source = scan.source if isinstance(scan.source, Source) else Source()
+    storage = source.storage if keep_dtype else None
+    if storage and storage.scaled and volume_format(path) != "nifti":
+        storage = None
+    lost = ["the stored type, which would need a rescale"] if keep_dtype and not storage else []
+    clipped = _write(scan, path, staging, storage, made, derived=False)
+    if with_sidecars:
+        for suffix, content in sidecars.with_provenance(source.sidecars, made).items():
+            staging.path(beside(path, suffix)).write_bytes(content)
+    if type(source).__module__ != format_module(path).__name__:
+        lost += source.extras[:_MOST_NAMES_LISTED]
+        if (more := len(source.extras) - _MOST_NAMES_LISTED) > 0:
+            lost.append(f"{more} more header fields")
+    return clipped, lost
+
+
+def _write(
+    scan: Scan,
+    path: Path,
+    staging: Staging,
+    storage: Storage | None,
+    made: Provenance | None,
+    *,
+    derived: bool,
+) -> int:
+    require_grid(scan)
+    if np.iscomplexobj(scan.data) and volume_format(path) != "nifti":
+        raise OptionError(f"{path}: this format cannot hold complex voxels. Write NIfTI.")
+    return format_module(path).write(scan, staging.path(path), storage, made, derived=derived)

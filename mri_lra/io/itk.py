@@ -1,0 +1,231 @@
+"""SimpleITK images, and MetaImage files (MHA, MHD) through them."""
+
+from __future__ import annotations
+
+import errno
+import os
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from math import prod
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import SimpleITK as sitk
+from numpy.typing import NDArray
+
+from mri_lra.errors import InputError, MriLraError, OutputError
+from mri_lra.io import kinds, limits, provenance
+from mri_lra.io.contents import Source
+from mri_lra.io.faults import damaged, parsing, silenced
+from mri_lra.io.geometry import LPS_TO_RAS, Affine, is_usable, spacing_affine
+from mri_lra.io.names import beside
+from mri_lra.io.values import Storage, as_floats, for_storing
+from mri_lra.io.volume import Volume
+from mri_lra.scan import Scan
+
+_LONGEST_HEADER = 2**20
+# SimpleITK shows these as text, but its writers expect numbers there and garble the text.
+_NOT_TEXT = ("ITK_", "NRRD_measurement frame", "NRRD_thicknesses", "qto_xyz")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ItkSource(Source):
+    size: tuple[int, ...]
+    components: int
+    spacing: tuple[float, ...]
+    origin: tuple[float, ...]
+    direction: tuple[float, ...]
+    keys: Mapping[str, str]
+
+
+def open_file(path: Path) -> Volume:
+    with parsing(path, "the MetaImage header"), silenced():
+        data_file, compressed = _find_voxels(path)
+        reader = sitk.ImageFileReader()
+        reader.SetImageIO("MetaImageIO")
+        reader.SetFileName(_spelled(path, InputError))
+        reader.ReadImageInformation()
+        shape = (*reader.GetSize(), reader.GetNumberOfComponents())
+        limits.require_voxels(path, shape)
+        dtype = sitk.GetArrayViewFromImage(sitk.Image([1, 1], reader.GetPixelID())).dtype
+        if data_file:
+            held = data_file.stat().st_size * (limits.DEFLATE_CEILING if compressed else 1)
+            limits.require_bytes(data_file, prod(shape) * dtype.itemsize, held)
+
+    def voxels() -> NDArray[Any]:
+        with parsing(path, "the voxel data"), silenced() as complaints:
+            image = reader.Execute()
+        if complaints:  # MetaIO reports a failed decompression only by printing
+            raise damaged(path, "the voxel data is damaged or cut short")
+        return _voxels(image)
+
+    paths = (data_file,) if data_file else ()
+    return _describe(path, reader, reader.GetNumberOfComponents(), dtype, voxels, paths)
+
+
+def from_image(image: sitk.Image) -> Volume:
+    limits.require_voxels("image", image.GetSize())
+    dtype = sitk.GetArrayViewFromImage(image).dtype
+    components = 1 if dtype.kind == "c" else image.GetNumberOfComponentsPerPixel()
+    return _describe("image", image, components, dtype, lambda: _voxels(image), ())
+
+
+def to_image(source: ItkSource, values: NDArray[Any], made: provenance.Provenance | None) -> Any:
+    """An image with `source`'s grid and keys that holds `values`."""
+    if source.components > 1:
+        values = np.moveaxis(values.reshape((*source.size, -1), order="F"), -1, 0)
+    else:
+        values = values.reshape(source.size, order="F")
+    image = sitk.GetImageFromArray(values.T, isVector=source.components > 1)
+    image.SetSpacing(source.spacing)
+    image.SetOrigin(source.origin)
+    image.SetDirection(source.direction)
+    for key, value in source.keys.items():
+        with suppress(TypeError):  # text that is not UTF-8 cannot be passed back
+            image.SetMetaData(key, value)
+    if made:
+        image.SetMetaData(provenance.KEY, made.after(source.keys.get(provenance.KEY)))
+    return image
+
+
+def files_written(path: Path) -> list[Path]:
+    return [path, beside(path, ".raw")] if path.suffix.lower() == ".mhd" else [path]
+
+
+def write(
+    scan: Scan,
+    path: Path,
+    storage: Storage | None,
+    made: provenance.Provenance | None,
+    *,
+    derived: bool,
+) -> int:
+    """Write `scan` with its source's keys, if it has any. Returns the clipped count."""
+    stored, clipped = for_storing(scan.data, storage)
+    source = scan.source
+    if not (isinstance(source, ItkSource) and stored.size == prod(source.size) * source.components):
+        source = _new_source(scan)
+    image = to_image(source, stored, made)
+    for key in image.GetMetaDataKeys():
+        value = image.GetMetaData(key)
+        if not value.strip() or (derived and key in ("ElementMin", "ElementMax")):
+            image.EraseMetaData(key)
+        else:  # a line break would corrupt the next key
+            image.SetMetaData(key, value.replace("\r", "\\r").replace("\n", "\\n"))
+    # MetaIO knows the suffixes in lower case only, and does not always notice a full disk.
+    lower = path.with_suffix(path.suffix.lower())
+    try:
+        with silenced():
+            sitk.WriteImage(image, _spelled(lower, OutputError), imageIO="MetaImageIO")
+            if sitk.Hash(sitk.ReadImage(str(lower))) != sitk.Hash(image):
+                raise RuntimeError("the file does not read back")
+    except RuntimeError as error:
+        raise OSError(errno.EIO, "the write was cut short") from error
+    lower.replace(path)
+    return clipped
+
+
+def _spelled(path: Path, failure: type[MriLraError]) -> str:
+    """The path as text; SimpleITK aborts the process on one that is not valid Unicode."""
+    try:
+        return str(path).encode().decode()
+    except UnicodeError:
+        raise failure(f"{path}: MetaImage needs a path in UTF-8. Rename it.") from None
+
+
+def _find_voxels(path: Path) -> tuple[Path | None, bool]:
+    """The one file that holds the voxels, if there is just one, and whether they are packed."""
+    with path.open("rb") as stream:
+        lines = stream.read(_LONGEST_HEADER).split(b"\n")
+    fields = {}
+    for line in lines:
+        key, _, value = line.partition(b"=")
+        fields[key.strip()] = os.fsdecode(value.strip())
+        if key.strip() == b"ElementDataFile":
+            break
+    else:
+        raise InputError(
+            f"{path}: it is not a MetaImage, or its header is cut short. Export it again."
+        )
+    name = fields[b"ElementDataFile"]
+    compressed = fields.get(b"CompressedData", "").lower().startswith(("t", "1"))
+    if name.upper() == "LOCAL":
+        return path, compressed
+    return (None if name.startswith("LIST") or "%" in name else path.parent / name), compressed
+
+
+def _voxels(image: sitk.Image) -> NDArray[Any]:
+    view = sitk.GetArrayViewFromImage(image).T
+    if view.ndim > image.GetDimension():
+        view = np.moveaxis(view, 0, -1)
+    values = as_floats(view)
+    return np.array(values, order="F") if values is view else values  # the view dies with `image`
+
+
+def _describe(
+    name: object,
+    image: Any,
+    components: int,
+    dtype: np.dtype[Any],
+    voxels: Callable[[], NDArray[Any]],
+    paths: tuple[Path, ...],
+) -> Volume:
+    """Describe an image, or a reader that has read an image's header."""
+    if components in (3, 4) and dtype == np.uint8:
+        raise InputError(f"{name}: it is a colour image. Give the grey-scale MR scan.")
+    keys = {
+        key: image.GetMetaData(key)
+        for key in image.GetMetaDataKeys()
+        if not key.startswith(_NOT_TEXT) and "UNKNOWN_PRINT" not in image.GetMetaData(key)
+    }
+    source = ItkSource(
+        size=image.GetSize(),
+        components=components,
+        spacing=image.GetSpacing(),
+        origin=image.GetOrigin(),
+        direction=image.GetDirection(),
+        keys=keys,
+        storage=Storage(dtype),
+        extras=tuple(key for key in keys if key not in (provenance.KEY, "Modality")),
+    )
+    affine = _affine(source)
+    oriented = is_usable(affine)
+    return Volume(
+        shape=source.size
+        if components == 1
+        else (*(*source.size, 1)[: max(3, len(source.size))], components),
+        affine=affine if oriented else spacing_affine(source.spacing),
+        oriented=oriented,
+        voxels=voxels,
+        source=source,
+        kind=kinds.kind_from_header(keys.get("0008|0008", "").split("\\")),
+        history=keys.get(provenance.KEY, "") + keys.get("0008|2111", ""),
+        paths=paths,
+    )
+
+
+def _affine(source: ItkSource) -> Affine:
+    axes = len(source.size)
+    spatial = min(axes, 3)
+    steps = np.reshape(source.direction, (axes, axes)) * source.spacing
+    affine = np.eye(4)
+    affine[:spatial, :spatial] = steps[:spatial, :spatial]
+    affine[:spatial, 3] = source.origin[:spatial]
+    return LPS_TO_RAS @ affine
+
+
+def _new_source(scan: Scan) -> ItkSource:
+    size = scan.volumes.shape[: max(3, scan.data.ndim)]
+    affine = LPS_TO_RAS @ scan.affine
+    direction = np.eye(len(size))
+    direction[:3, :3] = affine[:3, :3] / scan.spacing
+    return ItkSource(
+        size=size,
+        components=1,
+        spacing=(*scan.spacing, 1.0)[: len(size)],
+        origin=(*affine[:3, 3], 0.0)[: len(size)],
+        direction=tuple(direction.ravel()),
+        keys={},
+    )

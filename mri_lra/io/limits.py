@@ -1,0 +1,55 @@
+"""Limits on input, well above any real scan, checked before memory is allocated."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from math import prod
+
+from mri_lra.errors import InputError
+
+MOST_VOXELS = 2**32
+MOST_FRAME_PIXELS = 8192 * 8192
+MOST_FRAMES = 1_000_000
+MOST_FILES = 1_000_000
+MOST_PACKED_BYTES = 2**32
+MOST_ZIP_BYTES = 2**38
+MOST_EXPANSION = 200
+# Blank images pack far better than scans do, so small input may expand by any factor.
+ALWAYS_UNPACKED_BYTES = 2**28
+# No deflate stream can expand further than this.
+DEFLATE_CEILING = 1032
+
+
+def require_voxels(name: object, shape: Sequence[int]) -> None:
+    """Raise unless `shape` is that of an image within the limit."""
+    size = "×".join(map(str, shape))
+    if len(shape) < 2 or min(shape) < 1:
+        raise InputError(
+            f"{name}: its size, {size}, is not that of an image. Give a 2-D to 4-D scan."
+        )
+    if prod(map(int, shape)) > MOST_VOXELS:
+        raise InputError(
+            f"{name}: the header declares {size} voxels, over the limit of {MOST_VOXELS:,}. "
+            "If the header is right, split the scan."
+        )
+
+
+def require_bytes(name: object, promised: int, held: int) -> None:
+    """Raise if a header promises more voxel bytes than its file can hold."""
+    if promised > held:
+        raise InputError(
+            f"{name}: the header promises {promised:,} bytes of voxels, more than the file holds. "
+            "It is cut short or damaged; copy or export it again."
+        )
+
+
+def require_files(name: object, count: int) -> None:
+    if count > MOST_FILES:
+        raise InputError(
+            f"{name}: it holds over {MOST_FILES:,} files. Give a part of it at a time."
+        )
+
+
+def most_unpacked(packed: int, ceiling: int) -> int:
+    """How many bytes `packed` compressed bytes may expand to."""
+    return min(ceiling, max(ALWAYS_UNPACKED_BYTES, MOST_EXPANSION * packed))

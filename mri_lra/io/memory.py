@@ -1,0 +1,165 @@
+"""Images in memory: arrays, and nibabel, SimpleITK and pydicom objects."""
+
+from __future__ import annotations
+
+import sys
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mri_lra.errors import InputError, OptionError
+from mri_lra.io import limits
+from mri_lra.io.contents import Contents
+from mri_lra.io.geometry import guess_slice_axis, spacing_affine
+from mri_lra.io.names import split_suffix
+from mri_lra.io.provenance import Provenance
+from mri_lra.io.values import as_floats, require_numbers
+from mri_lra.io.volume import as_stack
+from mri_lra.scan import Kind, Scan
+
+Results = Sequence[tuple[Scan, Provenance]]
+
+
+@dataclass(frozen=True)
+class Held:
+    """The stacks in an object, and how to make one of its type from processed stacks.
+
+    `rebuild` also counts, by stack name, the values that it had to clip.
+    """
+
+    scans: Sequence[Scan]
+    rebuild: Callable[[Results, Counter[str]], Any]
+
+
+def hold(image: Any, spacing: Sequence[float] | None = None) -> Held:
+    """Read an object without changing it. `spacing` is for a bare array only."""
+    for recognises, read in _OBJECTS:
+        if recognises(image):
+            if spacing is not None:
+                raise OptionError("spacing is for bare arrays; this image has its own. Drop it.")
+            return read(image)
+    return _array(image, spacing)
+
+
+def _is(module: str, name: str) -> Callable[[Any], bool]:
+    """A test of type that imports nothing: nobody holds an object of a library not yet loaded."""
+    return lambda image: isinstance(image, getattr(sys.modules.get(module), name, ()))
+
+
+_is_dataset = _is("pydicom.dataset", "Dataset")
+
+
+def _is_dataset_list(image: Any) -> bool:
+    return isinstance(image, list | tuple) and bool(image) and all(map(_is_dataset, image))
+
+
+def _scan(scan: Scan) -> Held:
+    require_numbers(scan.name, scan.data.dtype)
+    floats = as_floats(scan.data)
+
+    def rebuild(results: Results, _: Counter[str]) -> Scan:
+        return replace(results[0][0], already_denoised=results[0][1].denoised)
+
+    return Held([scan if floats is scan.data else replace(scan, data=floats)], rebuild)
+
+
+def _nibabel(image: Any) -> Held:
+    from mri_lra.io import nifti
+
+    name = split_suffix(Path(image.get_filename() or "image"))[0]
+    scan = as_stack(nifti.from_image(image), name).load()
+    return Held([scan], lambda done, _: nifti.to_image(image, done[0][0].data, done[0][1]))
+
+
+def _simpleitk(image: Any) -> Held:
+    from mri_lra.io import itk
+
+    scan = as_stack(itk.from_image(image), "image").load()
+    source = scan.source
+    assert isinstance(source, itk.ItkSource)
+    return Held([scan], lambda done, _: itk.to_image(source, done[0][0].data, done[0][1]))
+
+
+def _dataset(dataset: Any) -> Held:
+    held = _datasets([dataset])
+    return replace(held, rebuild=lambda results, clipped: held.rebuild(results, clipped)[0])
+
+
+def _datasets(datasets: Sequence[Any]) -> Held:
+    from mri_lra.io.dicom.series import find_series
+    from mri_lra.io.dicom.write import derived_datasets, new_series_numbers
+
+    found, repeated = find_series(datasets)
+    if damage := next((series.damage for series in found if series.damage), None):
+        raise InputError(damage)
+    if len(found) > 1 or repeated:
+        raise InputError("datasets: they are not one series. Give one series, each image once.")
+    Contents(Path("dataset"), tuple(found)).require_stacks()
+    (series,) = found
+
+    def rebuild(results: Results, clipped: Counter[str]) -> list[Any]:
+        derived = derived_datasets(series, results, new_series_numbers(found), clipped)
+        by_origin = {id(instance.origin): dataset for instance, dataset in derived}
+        return [by_origin[id(dataset)] for dataset in datasets]
+
+    return Held([stack.load() for stack in series.stacks], rebuild)
+
+
+def _array(image: Any, spacing: Sequence[float] | None) -> Held:
+    if not (hasattr(image, "__array__") or isinstance(image, list | tuple)):
+        raise InputError(
+            f"image: a {type(image).__name__} is not an image. Give a NumPy array, a Scan, "
+            "or a nibabel, SimpleITK or pydicom object; for files, use denoise_file."
+        )
+    try:
+        array = np.asarray(image)
+    except ValueError:
+        raise InputError("image: its rows differ in length. Give a NumPy array.") from None
+    require_numbers("image", array.dtype)
+    limits.require_voxels("image", array.shape)
+    affine = spacing_affine(_checked_spacing(spacing, array.ndim))
+    masked = isinstance(image, np.ma.MaskedArray)
+    scan = Scan(
+        data=as_floats(array),
+        affine=affine,
+        kind=Kind.COMPLEX if array.dtype.kind == "c" else Kind.MAGNITUDE,
+        slice_axis=guess_slice_axis(array.shape, affine),
+        oriented=False,
+        padding=np.ma.getmaskarray(image) if masked else None,
+    )
+
+    def rebuild(results: Results, _: Counter[str]) -> Any:
+        data = results[0][0].data
+        data = data.copy("K") if np.may_share_memory(data, array) else data
+        return np.ma.array(data, mask=np.ma.getmaskarray(image).copy()) if masked else data
+
+    return Held([scan], rebuild)
+
+
+def _checked_spacing(spacing: Sequence[float] | None, axes: int) -> Sequence[float]:
+    if spacing is None:
+        return ()
+    try:
+        steps = [
+            float(step) for step in np.broadcast_to(spacing, np.shape(spacing) or min(axes, 3))
+        ]
+    except (TypeError, ValueError):
+        steps = []
+    if not min(axes, 3) <= len(steps) <= 4 or not all(0 < step < np.inf for step in steps[:3]):
+        raise OptionError(
+            f"spacing is {spacing!r}. Give the voxel size in mm along each spatial axis."
+        )
+    return steps
+
+
+_OBJECTS: tuple[tuple[Callable[[Any], bool], Callable[[Any], Held]], ...] = (
+    (lambda image: isinstance(image, Scan), _scan),
+    (_is("nibabel.spatialimages", "SpatialImage"), _nibabel),
+    (_is("SimpleITK", "Image"), _simpleitk),
+    (_is_dataset, _dataset),
+    (_is_dataset_list, _datasets),
+)

@@ -1,0 +1,115 @@
+"""The JSON, bval and bvec files that travel beside a volume."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mri_lra.io import provenance
+from mri_lra.io.faults import parsing
+from mri_lra.io.names import beside
+
+SUFFIXES = (".json", ".bval", ".bvec", ".bvals", ".bvecs")
+
+# Only these reach reports: a sidecar's other keys may name a patient, a date or a site.
+ACQUISITION_KEYS = frozenset(
+    """Modality Manufacturer ManufacturersModelName SoftwareVersions MagneticFieldStrength
+    ImagingFrequency ReceiveCoilName CoilCombinationMethod BodyPart PatientPosition SeriesNumber
+    SeriesDescription ProtocolName ImageType MRAcquisitionType ScanningSequence SequenceVariant
+    ScanOptions SequenceName PulseSequenceName EchoTime EchoNumber RepetitionTime InversionTime
+    FlipAngle EchoTrainLength NumberOfAverages PixelBandwidth SliceThickness SpacingBetweenSlices
+    PercentSampling PercentPhaseFOV PhaseEncodingSteps FrequencyEncodingSteps BaseResolution
+    AcquisitionMatrixPE ReconMatrixPE PartialFourier ParallelReductionFactorInPlane
+    ParallelReductionFactorOutOfPlane ParallelAcquisitionTechnique MultibandAccelerationFactor
+    InPlanePhaseEncodingDirectionDICOM PhaseEncodingAxis PhaseEncodingDirection
+    EffectiveEchoSpacing TotalReadoutTime SliceTiming""".split()  # noqa: SIM905
+)
+
+
+def find(volume: Path) -> list[Path]:
+    return [path for suffix in SUFFIXES if (path := beside(volume, suffix)).is_file()]
+
+
+def read(volume: Path) -> dict[str, bytes]:
+    """The content of each sidecar of `volume`, by suffix."""
+    with parsing(volume, "a sidecar"):
+        return {path.suffix: path.read_bytes() for path in find(volume)}
+
+
+def fields(sidecars: Mapping[str, bytes]) -> dict[str, Any] | None:
+    """The JSON sidecar's keys: empty if there is none, and None if it is not a JSON object."""
+    content = sidecars.get(".json", b"{}")
+    for encoding in (json.detect_encoding(content), "cp1252"):
+        try:
+            parsed = json.loads(content.decode(encoding), strict=False)
+        except (ValueError, RecursionError):
+            continue
+        return parsed if isinstance(parsed, dict) else None
+    return None
+
+
+def acquisition(keys: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in keys.items() if key in ACQUISITION_KEYS}
+
+
+def b_values(sidecars: Mapping[str, bytes]) -> dict[str, list[float]]:
+    """The acquisition entry ``bvals``, if there is a readable table."""
+    content = sidecars.get(".bval") or sidecars.get(".bvals", b"")
+    try:
+        values = [float(word) for word in content.decode("utf-8-sig").replace(",", " ").split()]
+    except ValueError:
+        return {}
+    return {"bvals": values} if values and np.isfinite(values).all() else {}
+
+
+def doubts(sidecars: Mapping[str, bytes], volumes: int) -> Iterator[str]:
+    """Say which sidecars do not fit a scan with this many volumes."""
+    if fields(sidecars) is None:
+        yield "the JSON sidecar is not a valid JSON object; it is copied, but not used"
+    for suffix, content in sidecars.items():
+        expected = volumes * (3 if suffix.startswith(".bvec") else 1)
+        found = len(content.replace(b",", b" ").split())
+        if suffix != ".json" and found != expected:
+            yield (
+                f"the {suffix} sidecar holds {found} numbers, but {volumes} volumes need "
+                f"{expected}; it is copied as it is"
+            )
+
+
+def with_provenance(
+    sidecars: Mapping[str, bytes], made: provenance.Provenance | None
+) -> dict[str, bytes]:
+    """The sidecars to write: verbatim, but for one more entry in the JSON."""
+    keys = fields(sidecars)
+    if made is None or keys is None or ".json" not in sidecars:
+        return dict(sidecars)
+    earlier = keys.get(provenance.KEY)
+    keys[provenance.KEY] = [*(earlier if isinstance(earlier, list) else []), made.as_json()]
+    return {**sidecars, ".json": json_bytes(keys)}
+
+
+def json_bytes(keys: Mapping[str, Any]) -> bytes:
+    return (json.dumps(keys, indent=2, default=str) + "\n").encode()
+
+
+def gradient_table(
+    b_values: Sequence[float], directions: NDArray[np.float64], affine: NDArray[np.float64]
+) -> dict[str, bytes]:
+    """FSL's bval and bvec, from one RAS direction per volume.
+
+    FSL's vectors follow the voxel axes, with x negated if the affine's determinant is positive.
+    """
+    axes = affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0)
+    vectors = axes.T @ directions.T
+    if np.linalg.det(axes) > 0:
+        vectors[0] *= -1
+    return {".bval": _rows([b_values]), ".bvec": _rows(np.round(vectors, 7) + 0.0)}
+
+
+def _rows(table: Any) -> bytes:
+    return "".join(" ".join(f"{value:g}" for value in row) + "\n" for row in table).encode()

@@ -1,0 +1,146 @@
+"""The files in a folder or a zip, read where they lie. Nothing is unpacked to disk."""
+
+from __future__ import annotations
+
+import os
+import re
+import zipfile
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from io import BytesIO
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from mri_lra.errors import InputError
+from mri_lra.io import limits
+from mri_lra.io.faults import parsing
+from mri_lra.io.names import distinct
+from mri_lra.io.output import STAGING_PREFIX
+
+_LONGEST_NAME_BYTES = 240
+_DEEPEST = 32
+_WINDOWS_DEVICE = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.IGNORECASE)
+
+
+class Archive:
+    """A zip that is opened on first use, and again after being sent to another process."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Archive, (self.path,)
+
+    @cached_property
+    def zip(self) -> zipfile.ZipFile:
+        return zipfile.ZipFile(self.path)
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One file. `relative` is its place in an output folder, and cannot lead out of it."""
+
+    path: Path
+    relative: Path
+    archive: Archive | None = None
+    index: int = 0
+
+    def __str__(self) -> str:
+        return str(self.path / self.relative if self.archive else self.path)
+
+    def head(self, size: int) -> bytes:
+        with self._stream() as stream:
+            return stream.read(size)
+
+    def open(self) -> BinaryIO:
+        if self.archive is None:
+            return self._stream()
+        with self._stream() as stream:  # seeking in a zip would unpack it again and again
+            return BytesIO(stream.read(self.archive.zip.infolist()[self.index].file_size))
+
+    def _stream(self) -> Any:
+        if self.archive is None:
+            return self.path.open("rb")
+        return self.archive.zip.open(self.archive.zip.infolist()[self.index])
+
+
+def is_zip(path: Path) -> bool:
+    with parsing(path, "the file"), path.open("rb") as stream:
+        head = stream.read(132)
+    return head[:4] in (b"PK\x03\x04", b"PK\x05\x06") and head[128:] != b"DICM"
+
+
+def listed(paths: Sequence[Path]) -> list[Entry]:
+    """Entries for files given one by one, placed relative to the folder that holds them all."""
+    places = [Path(os.path.normpath(path.absolute())) for path in paths]
+    root = os.path.commonpath([place.parent for place in places])
+    return [Entry(path, place.relative_to(root)) for path, place in zip(paths, places, strict=True)]
+
+
+def in_folder(root: Path, unreadable: list[tuple[str, str]]) -> list[Entry]:
+    """Every regular file under `root`. Folders that cannot be listed are added to `unreadable`."""
+    entries = []
+    for path in _walk(root, unreadable):
+        entries.append(Entry(path, path.relative_to(root)))
+        limits.require_files(root, len(entries))
+    return entries
+
+
+def in_zip(path: Path) -> list[Entry]:
+    archive = Archive(path)
+    with parsing(path, "the zip"):
+        members = {i: m for i, m in enumerate(archive.zip.infolist()) if not m.is_dir()}
+    limits.require_files(path, len(members))
+    if any(member.flag_bits & 1 for member in members.values()):
+        raise InputError(f"{path}: the zip is encrypted. Unpack it, and give the folder.")
+    # Other methods cannot be unpacked a bounded piece at a time.
+    if {m.compress_type for m in members.values()} - {zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED}:
+        raise InputError(
+            f"{path}: the zip is not packed by Deflate. Unpack it, and give the folder."
+        )
+    sizes = [member.file_size for member in members.values()]
+    most = limits.most_unpacked(path.stat().st_size, limits.MOST_ZIP_BYTES)
+    if sum(sizes) > most or max(sizes, default=0) > limits.MOST_PACKED_BYTES:
+        raise InputError(
+            f"{path}: it would unpack to {sum(sizes):,} bytes, past the limit for a zip of its "
+            "size. If you trust it, unpack it and give the folder."
+        )
+    names = [_confined(member.filename) for member in members.values()]
+    # Folders come first, so that a file with a folder's name is the one that gets renamed.
+    folders = list({str(parent) for name in names for parent in name.parents})
+    places = distinct([*folders, *map(str, names)])[len(folders) :]
+    entries = [
+        Entry(path, Path(place), archive, i) for i, place in zip(members, places, strict=True)
+    ]
+    return sorted(entries, key=lambda entry: entry.relative)
+
+
+def _walk(root: Path, unreadable: list[tuple[str, str]]) -> Iterator[Path]:
+    def note(error: OSError) -> None:
+        unreadable.append((str(error.filename), f"cannot be read ({error.strerror})"))
+
+    visited = set()
+    for folder, folders, files in os.walk(root, onerror=note, followlinks=True):
+        place = os.path.realpath(folder)
+        if place in visited:  # a link back up the tree
+            folders.clear()
+            continue
+        visited.add(place)
+        folders[:] = sorted(name for name in folders if not name.startswith(STAGING_PREFIX))
+        for path in (Path(folder, name) for name in sorted(files)):
+            if os.path.isfile(path):  # noqa: PTH113 - Path.is_file raises without permission
+                yield path
+            else:
+                unreadable.append((str(path), "not a regular file, or a broken link"))
+
+
+def _confined(name: str) -> Path:
+    """A zip member's name without anything that could lead elsewhere on any system."""
+    parts = []
+    for part in re.split(r"[/\\]", name):
+        part = re.sub(r'[\x00-\x1f<>:"|?*]', "_", part).rstrip(". ")
+        part = part.encode(errors="replace")[:_LONGEST_NAME_BYTES].decode(errors="ignore")
+        if part:
+            parts.append(f"_{part}" if _WINDOWS_DEVICE.fullmatch(part) else part)
+    return Path(*parts[-_DEEPEST:] or ["unnamed"])
