@@ -1,0 +1,78 @@
+"""Measure one stack by every method that applies, and draw the conclusions."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from mri_lra.quality.findings import about_denoising, about_snr
+from mri_lra.quality.residual import check_denoising
+from mri_lra.quality.results import ALL_ROIS, Measurement, RoiSummary, StackSnr
+from mri_lra.quality.rois.signal import MAIN_TISSUE
+from mri_lra.quality.snr.measure import Signal, contrasts, measure_roi, over_all_rois
+from mri_lra.quality.snr.methods import METHODS, Sources
+from mri_lra.quality.study import Study
+from mri_lra.roi import Roi
+
+_LEVELS = ("warning", "ok", "note")
+
+
+def assess_stack(study: Study) -> StackSnr:
+    before = Sources(study)
+    after = None if study.denoised is None else Sources(study, apparent=True)
+    signals = [Signal(study, region) for region in study.signal]
+    rows = {
+        method.name: [measure_roi(method, signal, before, after) for signal in signals]
+        for method in METHODS
+        if method.needs(study)
+    }
+    measurements: list[Measurement] = []
+    for method, found in rows.items():
+        measurements += [row.measurement for row in found] or [_no_signal(study, method)]
+        if len(found) > 1:
+            measurements.append(over_all_rois(found))
+    headline = _headline(measurements)
+    denoising = None if study.denoised is None else check_denoising(study)
+    findings = [
+        *(about_denoising(denoising) if denoising else ()),
+        *about_snr(before, headline, measurements),
+    ]
+    findings.sort(key=lambda finding: (finding.code != "snr", _LEVELS.index(finding.level)))
+    return StackSnr(
+        name=study.scan.name,
+        headline=headline,
+        findings=tuple(findings),
+        noise=study.model.summary(),
+        slice_axis=study.scan.slice_axis,
+        rois=tuple(_describe(study, roi) for roi in study.placement.rois),
+        measurements=tuple(measurements),
+        contrasts=tuple(contrasts(rows[headline.method])),
+        denoising=denoising,
+    )
+
+
+def _no_signal(study: Study, method: str) -> Measurement:
+    reason = "the scan holds no signal to place a ROI in"
+    return Measurement(stack=study.scan.name, method=method, roi=ALL_ROIS, reason=reason)
+
+
+def _headline(measurements: Sequence[Measurement]) -> Measurement:
+    """The most trusted method's figure. A mean over automatic tissues would be unstable."""
+    names = [item.roi for item in measurements]
+    roi = next((name for name in (MAIN_TISSUE, ALL_ROIS) if name in names), names[0])
+    candidates = [item for item in measurements if item.roi == roi]
+    fallback = next(item for item in candidates if item.method == "noise-map")
+    return next((item for item in candidates if item.snr is not None), fallback)
+
+
+def _describe(study: Study, roi: Roi) -> RoiSummary:
+    region = study.region(roi)
+    values = region.take(study.volumes)
+    return RoiSummary(
+        name=roi.name,
+        role=str(roi.role),
+        automatic=roi.automatic,
+        voxels=region.roi.size,
+        slices=len(region.rows_by_slice),
+        mean=float(values.mean()) if values.size else None,
+        sd=float(values.std(ddof=1)) if values.size > 1 else None,
+    )

@@ -1,0 +1,230 @@
+"""What an SNR measurement returns. Every type turns into JSON values through ``summary()``."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any, Literal
+
+from mri_lra._version import __version__
+
+ALL_ROIS = "all ROIs"
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Result:
+    def summary(self) -> dict[str, Any]:
+        """This result as JSON values."""
+        return {item.name: _json(getattr(self, item.name)) for item in fields(self)}
+
+
+def _json(value: Any) -> Any:
+    if isinstance(value, _Result):
+        return value.summary()
+    if isinstance(value, Mapping):
+        return {key: _json(item) for key, item in value.items()}
+    return [_json(item) for item in value] if isinstance(value, tuple | list) else value
+
+
+@dataclass(frozen=True, kw_only=True)
+class Point(_Result):
+    """The SNR on one slice, or in one volume, with its 95% confidence interval."""
+
+    index: int
+    snr: float
+    ci_low: float
+    ci_high: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Measurement(_Result):
+    """The SNR of one ROI by one method.
+
+    Attributes
+    ----------
+    stack, method, roi
+        What was measured, and how. The ROI ``"all ROIs"`` is the mean over the signal ROIs.
+    snr, ci_low, ci_high
+        The SNR of the input and its 95% confidence interval; None if it is not measurable.
+    reason
+        Why it is not measurable; otherwise None.
+    mean, sigma
+        The ROI's mean and the noise SD. `snr` is their ratio once the noise floor is removed.
+    coils
+        The channel count that the corrections assumed; None where none was made.
+    voxels, noise_samples
+        How many voxels the ROI has, and how many values the noise was taken from.
+    volumes
+        The volumes of a series that were pooled.
+    apparent_snr
+        The same figure on the denoised scan, where the method applies to it. Blur raises it too.
+    assumptions
+        What the method takes for granted.
+    by_slice, by_volume
+        The SNR on each slice that the ROI touches, and in each volume of a series.
+    """
+
+    stack: str
+    method: str
+    roi: str
+    snr: float | None = None
+    ci_low: float | None = None
+    ci_high: float | None = None
+    reason: str | None = None
+    mean: float | None = None
+    sigma: float | None = None
+    coils: float | None = None
+    voxels: int = 0
+    noise_samples: int | None = None
+    volumes: tuple[int, ...] = field(default=(), repr=False)
+    apparent_snr: float | None = None
+    assumptions: str = field(default="", repr=False)
+    by_slice: tuple[Point, ...] = field(default=(), repr=False)
+    by_volume: tuple[Point, ...] = field(default=(), repr=False)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Contrast(_Result):
+    """The CNR between two ROIs, with the σ of `method` and a 95% confidence interval."""
+
+    method: str
+    roi: str
+    other: str
+    cnr: float
+    ci_low: float
+    ci_high: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class RoiSummary(_Result):
+    """A ROI as it was used, with the plain mean and SD of its voxels."""
+
+    name: str
+    role: str
+    automatic: bool
+    voxels: int
+    slices: int
+    mean: float | None
+    sd: float | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class RoiChange(_Result):
+    """What denoising did in one signal ROI.
+
+    `shift_percent` is the change of its mean, and `unexplained_shift_percent` the part of it that
+    removal of the noise floor does not account for. The apparent SNR is mean over local SD.
+    """
+
+    roi: str
+    mean_before: float
+    mean_after: float
+    shift_percent: float | None
+    unexplained_shift_percent: float | None
+    apparent_snr_before: float | None
+    apparent_snr_after: float | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Denoising(_Result):
+    """What denoising removed. A figure is None where the scan gives no means to measure it.
+
+    Attributes
+    ----------
+    lost_detail
+        Whether any of the checks below shows that more than noise was removed.
+    unchanged
+        Whether the denoised scan equals the input in tissue.
+    floor_removed
+        Whether the denoised scan lacks the noise floor of magnitude images. The checks allow
+        for that.
+    residual_sd_over_sigma
+        The RMS of input minus result, in tissue, over σ.
+    edge_correlation
+        The correlation between the residual's size and edge strength.
+    edge_residual_ratio
+        The residual's RMS on edges over its RMS in flat tissue.
+    edge_sharpness_kept
+        The slope across the strongest edges, after over before.
+    edge_width_before, edge_width_after
+        Their height over their slope, in millimetres.
+    error_before, error_after
+        The RMS error in tissue, judged against an independent repeat.
+    """
+
+    lost_detail: bool = False
+    unchanged: bool = False
+    floor_removed: bool = False
+    residual_sd_over_sigma: float | None = None
+    edge_correlation: float | None = None
+    edge_residual_ratio: float | None = None
+    edge_sharpness_kept: float | None = None
+    edge_width_before: float | None = None
+    edge_width_after: float | None = None
+    error_before: float | None = None
+    error_after: float | None = None
+    rois: tuple[RoiChange, ...] = ()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Finding(_Result):
+    """One conclusion in plain words. Scripts should test `code`; the wording may change."""
+
+    level: Literal["ok", "note", "warning"]
+    code: str
+    text: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class StackSnr(_Result):
+    """Everything measured on one stack.
+
+    `headline` is the input's SNR by the most trustworthy method that could be applied, `noise`
+    the noise model's figures, and `denoising` None unless a denoised scan was given.
+    """
+
+    name: str
+    headline: Measurement
+    findings: tuple[Finding, ...]
+    noise: Mapping[str, Any] = field(repr=False)
+    slice_axis: int = field(repr=False)
+    rois: tuple[RoiSummary, ...] = field(repr=False)
+    measurements: tuple[Measurement, ...] = field(repr=False)
+    contrasts: tuple[Contrast, ...] = field(repr=False)
+    denoising: Denoising | None = field(repr=False)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Skipped(_Result):
+    """A stack that was left out, and why."""
+
+    name: str
+    reason: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class SnrResult(_Result):
+    """The result of :func:`mri_lra.measure_snr`: one entry in `stacks` per measured stack."""
+
+    stacks: tuple[StackSnr, ...]
+    skipped: tuple[Skipped, ...] = ()
+
+    @property
+    def headline(self) -> Measurement:
+        """The first stack's headline."""
+        return self.stacks[0].headline
+
+    @property
+    def measurements(self) -> tuple[Measurement, ...]:
+        """Every stack's measurements."""
+        return tuple(item for stack in self.stacks for item in stack.measurements)
+
+    def summary(self) -> dict[str, Any]:
+        """What ``mri-lra snr --json`` prints."""
+        stacks = _json(self.stacks)
+        return {
+            "version": __version__,
+            "measurements": [item for stack in stacks for item in stack.pop("measurements")],
+            "stacks": stacks,
+            "skipped": _json(self.skipped),
+        }

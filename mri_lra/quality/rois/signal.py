@@ -1,0 +1,129 @@
+"""Automatic signal ROIs: NEMA's large central ROI on a flood phantom, uniform patches elsewhere.
+
+Uniformity is a generous limit and never a ranking: picking the quietest patches would pick
+low noise, and flatter the SNR.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from mri_lra.quality.rois.layout import Layout, Mask, shrink
+from mri_lra.quality.rois.tiles import Tiles
+from mri_lra.roi import box_mask
+
+PHANTOM, MAIN_TISSUE = "phantom", "tissue-1"
+
+_PHANTOM_AREA = 0.76
+_MOST_TISSUES = 3
+_TISSUE_WIDTH, _TISSUE_GAP = 0.10, 0.20  # in log intensity, about a class's centre
+_VOXELS_PER_TISSUE = 40_000
+
+
+def place_signal(layout: Layout, tiles: Tiles) -> dict[str, Mask]:
+    """Masks by name, the most abundant tissue first; empty if the scan holds no image."""
+    if (phantom := _phantom(layout)) is not None:
+        return {PHANTOM: phantom}
+    found = {f"tissue-{number}": mask for number, mask in enumerate(_tissues(layout, tiles), 1)}
+    if found:
+        return found
+    core = shrink(layout.bright, 2)
+    return {MAIN_TISSUE: core if core.any() else layout.bright} if layout.bright.any() else {}
+
+
+def _phantom(layout: Layout) -> Mask | None:
+    trial = [_flood_ellipse(layout, index) for index in layout.telling_slices(7)]
+    if sum(ellipse is not None for ellipse in trial) < 0.7 * len(trial):
+        return None
+    mask = np.zeros(layout.image.shape, bool)
+    for index in layout.telling_slices(len(mask)):
+        if (ellipse := _flood_ellipse(layout, index)) is not None:
+            mask[index] = ellipse
+    return mask
+
+
+def _flood_ellipse(layout: Layout, index: int) -> Mask | None:
+    """The central ellipse of the slice's object, if it holds nothing but shading and noise."""
+    labels, count = ndimage.label(layout.body[index] & ~layout.blank[index])
+    if not count:
+        return None
+    body = labels == np.bincount(labels.ravel())[1:].argmax() + 1
+    u, v = np.nonzero(body)
+    extent = np.array([np.ptp(u), np.ptp(v)]) + 1
+    # The body is found on a smoothed image, which adds up to two voxels on each side.
+    size = np.ceil((extent - 2) * np.sqrt(_PHANTOM_AREA)).clip(max=extent - 10)
+    if size.min() < 8:
+        return None
+    corner = np.round(np.array([u.min(), v.min()]) + (extent - size) / 2)
+    ellipse = box_mask(body.shape, *corner, *size, ellipse=True)
+    if (ellipse & ~shrink(body, 3)).any() or not _is_plain(layout.image[index], ellipse):
+        return None
+    return ellipse
+
+
+def _is_plain(image: NDArray[np.float32], inside: Mask) -> bool:
+    fine, coarse = (_smooth_within(image, inside, width) for width in (1.5, 5))
+    level, structure = abs(coarse.mean()), np.abs(fine - coarse)
+    typical = 1.4826 * np.median(structure)
+    noise = 1.4826 * np.median(np.abs(image[inside] - fine))
+    return bool(
+        typical <= 0.01 * level + 0.5 * noise and structure.max() <= 0.05 * level + 5 * typical
+    )
+
+
+def _smooth_within(image: NDArray[np.float32], inside: Mask, width: float) -> NDArray[np.float32]:
+    weight = ndimage.gaussian_filter(inside.astype(np.float32), width, truncate=3)
+    return np.asarray(
+        ndimage.gaussian_filter(image * inside, width, truncate=3)[inside] / weight[inside]
+    )
+
+
+def _tissues(layout: Layout, tiles: Tiles) -> Iterator[Mask]:
+    inside = ~tiles.touch(~layout.bright) & (tiles.mean > 0)
+    if not inside.any():
+        return
+    limit = np.maximum(_noise_limit(layout, tiles, inside), 0.02 * tiles.mean)
+    left = inside & (tiles.sd <= limit)
+    level = np.log(tiles.mean, where=left, out=np.zeros_like(tiles.mean))
+    # At low SNR one tissue's tiles scatter by noise alone.
+    scatter = 3 * np.median(tiles.sd[left] / tiles.mean[left]) / tiles.side
+    fewest = 1.0
+    for _ in range(_MOST_TISSUES):
+        if not left.any():
+            return
+        distance = np.abs(level - _densest(level[left]))
+        members = left & (distance <= _TISSUE_WIDTH + scatter)
+        if members.sum() < fewest:
+            return
+        fewest = max(fewest, 4, 0.04 * members.sum())
+        left &= distance > _TISSUE_GAP + 2 * scatter
+        company = ndimage.gaussian_filter(members.astype(float), (0, 1.5, 1.5), mode="constant")
+        share = _VOXELS_PER_TISSUE // int(members.any(axis=(1, 2)).sum())
+        yield tiles.voxels(tiles.best(members, company, share))
+
+
+def _noise_limit(layout: Layout, tiles: Tiles, inside: Mask) -> float:
+    """A tile SD that noise alone hardly ever exceeds. Correlated noise scatters more widely."""
+    low, middle = np.percentile(tiles.sd[inside], [10, 50])
+    if low == 0:
+        return 0.0
+    quiet = inside & (tiles.sd <= middle)
+    sharing = 1.0
+    for axis in (1, 2):
+        steps = tiles.mean_square(np.diff(layout.image, axis=axis, prepend=np.float32(0)))
+        correlation = max(1 - float(steps[quiet].sum() / (2 * np.sum(tiles.sd[quiet] ** 2))), 0)
+        sharing *= 1 + 2 * correlation**2 + 2 * correlation**8
+    scatter = np.sqrt(sharing / 2) / (tiles.side + 2 * tiles.margin)
+    return float(low * max(1.6, np.exp(4.5 * scatter)))
+
+
+def _densest(levels: NDArray[np.floating]) -> float:
+    """The middle of the intensity window that holds the most tiles."""
+    ordered = np.sort(levels)
+    ends = np.searchsorted(ordered, ordered + 1.5 * _TISSUE_WIDTH)
+    start = int(np.argmax(ends - np.arange(ordered.size)))
+    return float(ordered[(start + ends[start] - 1) // 2])

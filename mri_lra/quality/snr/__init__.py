@@ -1,0 +1,1 @@
+"""SNR and CNR in ROIs, by every method that a scan allows."""

@@ -1,0 +1,285 @@
+"""The SNR methods. Each says where the noise of a signal ROI is to be read, and no more."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mri_lra.noise.chi import chi_mean
+from mri_lra.quality.rois.layout import zero_fill
+from mri_lra.quality.snr.background import Background, examine
+from mri_lra.quality.snr.repeats import agreement
+from mri_lra.quality.snr.sampling import NoiseSample, NotMeasurableError, Region, Spread
+from mri_lra.quality.study import Study
+from mri_lra.roi import Roi
+
+# The noise map has no sampling theory. Its interval is the ±10% that it keeps on simulations.
+_MAP_ERROR = 0.051
+_MOTION = 1.5  # voxels; less motion is part of what temporal SNR is meant to show
+
+
+@dataclass(frozen=True)
+class Noise:
+    """A noise SD with its relative standard error.
+
+    `coils` is None where no floor is to be removed. `in_signal` says that the SD is that of the
+    ROI's own magnitudes, not σ; `shared`, that other ROIs have the same error.
+    """
+
+    sd: float
+    error: float
+    samples: int | None
+    coils: float | None
+    in_signal: bool = False
+    shared: bool = False
+
+
+Gauge = Callable[[Sequence[int] | None], Noise]
+"""The noise of one ROI on the given slices, or on all. It may raise NotMeasurableError."""
+
+
+class Sources:
+    """The methods on one study, or on its denoised scan if `apparent`."""
+
+    def __init__(self, study: Study, apparent: bool = False) -> None:
+        self.study, self.apparent = study, apparent
+        self.volumes = study.denoised if apparent and study.denoised is not None else study.volumes
+        self._air: dict[tuple[int, ...], Background | str] = {}
+
+    def subtraction(self, region: Region) -> Gauge:
+        volume = region.volumes[0]
+        second = self.study.partner(volume)
+        if self.apparent:
+            self._only_on_input(self.study.repeat is not None)
+            second = self.volumes[..., self.study.next_like(volume)]
+        difference = region.take(self.volumes, [volume]) - second[region.indices][:, None]
+        return self._in_signal(NoiseSample(region, difference / np.sqrt(2)))
+
+    def temporal(self, region: Region) -> Gauge:
+        volumes = region.volumes
+        volumes = volumes if len(volumes) > 1 else self.study.series.like(volumes[0])
+        if len(volumes) < 3:
+            raise NotMeasurableError(
+                f"it needs 3 volumes of one contrast, and the series has {len(volumes)}"
+            )
+        ends = (self.study.volumes[..., volumes[end]] for end in (0, -1))
+        if (shift := agreement(self.study.layout, *ends).shift) > _MOTION:
+            raise NotMeasurableError(
+                f"the volumes are misaligned: their edges lie {shift:.1f} voxels or more apart"
+            )
+        # Helmert contrasts: one column fewer, uncorrelated, with each voxel's variance over time.
+        values, count = region.take(self.volumes, volumes), np.arange(1, len(volumes))
+        contrasts = (values[:, 1:] - values.cumsum(axis=1)[:, :-1] / count) / np.sqrt(1 + 1 / count)
+        return self._in_signal(NoiseSample(region, contrasts, centred=False))
+
+    def noise_scan(self, region: Region) -> Gauge:
+        background = self.noise_only(region)
+
+        def gauge(slices: Sequence[int] | None) -> Noise:
+            own = background.sample.region is region
+            spread = background.sample.spread(slices) if own else background.whole
+            return _from_sd(background, spread, shared=not own)
+
+        self._only_on_input()
+        return gauge
+
+    def noise_map(self, region: Region) -> Gauge:
+        self._only_on_input()
+        if self.study.model.sigma == 0:
+            raise NotMeasurableError("the noise model holds no noise")
+        variance = self.study.sigma_map(region.volumes)[region.indices].astype(float) ** 2
+        coils = self.study.floor_coils
+        return lambda slices: Noise(
+            float(np.sqrt(variance[region.rows(slices)].mean())),
+            _MAP_ERROR,
+            None,
+            coils,
+            shared=True,
+        )
+
+    def air_sd(self, region: Region) -> Gauge:
+        air = self.air(region.volumes)
+        if self.apparent:  # Denoised air has no known distribution: keep the input's factor.
+            factor = self._input.air(region.volumes).sd_factor
+            return self._in_air(region, lambda spread: _plain(spread, factor))
+        return self._in_air(region, lambda spread: _from_sd(air, spread, shared=True))
+
+    def air_mean(self, region: Region) -> Gauge:
+        self._only_on_input()
+        air = self.air(region.volumes)
+        if (coils := air.coils) is None:
+            raise NotMeasurableError("the image is signed, so the mean of its air is zero")
+        doubt = 0 if air.resolved else air.whole.relative_ratio_error
+
+        def noise(spread: Spread) -> Noise:
+            error = float(np.hypot(spread.mean_error / spread.mean, doubt))
+            return Noise(spread.mean / chi_mean(coils), error, spread.count, coils, shared=True)
+
+        return self._in_air(region, noise)
+
+    def plain_air_sd(self, region: Region) -> Gauge:
+        return self._in_air(region, _plain)
+
+    def air(self, volumes: tuple[int, ...]) -> Background:
+        """All air ROIs as one sample."""
+        if volumes not in self._air:
+            try:
+                self._air[volumes] = self._examine_air(volumes)
+            except NotMeasurableError as problem:
+                self._air[volumes] = str(problem)
+        if isinstance(found := self._air[volumes], str):
+            raise NotMeasurableError(found)
+        return found
+
+    def noise_only(self, region: Region) -> Background:
+        """The noise-only scan within the ROI, or all of it if it lies on another grid."""
+        study, volumes = self.study, self.study.noise_scan
+        assert volumes is not None
+        if volumes.shape[:3] != region.roi.grid:
+            region = self._all_of_noise_scan
+        values = region.take(volumes, range(volumes.shape[3]))
+        blank, signed = self._noise_scan_blank[region.indices], bool(np.mean(values < 0) > 0.01)
+        found = examine("the noise scan", region, values, blank, signed, study.coils)
+        if not signed and region.roi.role == "signal" and _holds_signal(study, region, found):
+            raise NotMeasurableError("the noise scan holds signal; acquire it without excitation")
+        return found
+
+    @cached_property
+    def _input(self) -> Sources:
+        return Sources(self.study)
+
+    @cached_property
+    def _noise_scan_blank(self) -> NDArray[Any]:
+        assert self.study.noise_scan is not None
+        first = np.moveaxis(self.study.noise_scan[..., 0], 2, 0)
+        return np.moveaxis(zero_fill(np.nan_to_num(first)), 0, 2)
+
+    @cached_property
+    def _all_of_noise_scan(self) -> Region:
+        blank = self._noise_scan_blank
+        return Region(Roi.from_mask("noise", "air", ~blank | blank.all()), 2, (0,))
+
+    def _examine_air(self, volumes: tuple[int, ...]) -> Background:
+        study = self.study
+        rois = [roi for roi in study.placement.air if roi.volume in (None, *volumes)]
+        if not (rois := rois or list(study.placement.air)):
+            raise NotMeasurableError(study.placement.air_problem)
+        voxels = np.unique(np.concatenate([roi.flat for roi in rois]))
+        chosen = {roi.volume for roi in rois}
+        one = chosen.pop() if len(chosen) == 1 else None
+        own = volumes if one is None else (one,)
+        region = Region(Roi("air", "air", rois[0].grid, voxels), study.scan.slice_axis, own)
+        blank = study.layout.on_grid(study.layout.blank)[region.indices]
+        # Denoised air has a shape of its own, which is not to be judged.
+        signed = study.signed or (self.apparent and np.mean(region.take(self.volumes) == 0) < 0.5)
+        return examine(
+            "the air", region, region.take(self.volumes), blank, bool(signed), study.coils
+        )
+
+    def _in_air(self, region: Region, noise: Callable[[Spread], Noise]) -> Gauge:
+        air = self.air(region.volumes)
+        return lambda slices: noise(air.near(slices or list(region.rows_by_slice)))
+
+    def _in_signal(self, sample: NoiseSample) -> Gauge:
+        def gauge(slices: Sequence[int] | None) -> Noise:
+            spread = sample.spread(slices)
+            coils = self.study.floor_coils
+            return Noise(spread.sd, spread.relative_sd_error, spread.count, coils, in_signal=True)
+
+        return gauge
+
+    def _only_on_input(self, applies: bool = True) -> None:
+        if self.apparent and applies:
+            raise NotMeasurableError("the method does not apply to a denoised scan")
+
+
+def _plain(spread: Spread, factor: float = 1.0) -> Noise:
+    return Noise(spread.sd / factor, spread.relative_sd_error, spread.count, None, shared=True)
+
+
+def _from_sd(background: Background, spread: Spread, shared: bool) -> Noise:
+    sigma = spread.sd / background.sd_factor
+    return Noise(sigma, spread.relative_sd_error, spread.count, background.coils, shared=shared)
+
+
+def _holds_signal(study: Study, region: Region, noise: Background) -> bool:
+    """Whether a noise scan is about as bright as the scan itself, in a ROI well above the air."""
+    on_body = study.layout.on_grid(study.layout.bright)[region.indices].mean() > 0.5
+    stands_out = on_body and not study.layout.bright.all()
+    return bool(stands_out and noise.whole.mean > 0.9 * region.take(study.volumes).mean())
+
+
+@dataclass(frozen=True)
+class Method:
+    """One way to measure SNR. `needs` tells whether a study has its inputs at all."""
+
+    name: str
+    title: str
+    formula: str
+    assumptions: str
+    gauge: Callable[[Sources, Region], Gauge]
+    needs: Callable[[Study], bool] = lambda study: True
+
+
+_AIR = "The air is unmasked and free of ghosts, and has the same noise level as the tissue"
+
+# In order of trust: the first that gives a figure is the headline.
+METHODS = (
+    Method(
+        "subtraction",
+        "Subtraction of two repeats (NEMA)",
+        "σ = SD(A − B) / √2 in the signal ROI",
+        "The repeats are aligned and differ only by independent noise.",
+        Sources.subtraction,
+        lambda study: study.repeat is not None or study.series.count > 1,
+    ),
+    Method(
+        "temporal",
+        "Temporal SNR (tSNR)",
+        "σ = RMS over the ROI of each voxel's SD over time",
+        "The volumes are independent repeats; drift, motion and physiology count as noise.",
+        Sources.temporal,
+        lambda study: study.series.count > 2,
+    ),
+    Method(
+        "noise-scan",
+        "Noise-only scan (NEMA)",
+        "σ = SD of the noise scan in the signal ROI / chi factor (0.655 for one channel)",
+        "The noise scan has no signal, and the same gain, bandwidth and reconstruction.",
+        Sources.noise_scan,
+        lambda study: study.noise_scan is not None,
+    ),
+    Method(
+        "noise-map",
+        "Noise map (needs no air)",
+        "σ = RMS over the ROI of the noise model's map",
+        "The noise level varies smoothly, and fine texture is weaker than the noise.",
+        Sources.noise_map,
+    ),
+    Method(
+        "air-sd",
+        "Air SD, corrected (NEMA)",
+        "σ = SD of the air / chi factor (0.655 for one channel)",
+        f"{_AIR}: no parallel imaging or intensity normalisation.",
+        Sources.air_sd,
+    ),
+    Method(
+        "air-mean",
+        "Air mean, corrected",
+        "σ = mean of the air / chi factor (1.253 for one channel)",
+        f"{_AIR}; the channel count is right and the image has no offset.",
+        Sources.air_mean,
+    ),
+    Method(
+        "plain-air-sd",
+        "Plain air SD (APCAS paper)",
+        "SNR = ROI mean / SD of the air, with no correction",
+        "Uncorrected: on magnitude images it reads 1.4 to 1.5 times the true SNR.",
+        Sources.plain_air_sd,
+    ),
+)

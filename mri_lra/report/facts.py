@@ -1,0 +1,121 @@
+"""The report's lists of acquisition parameters, settings and checks, as labelled text."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from mri_lra.noise.model import NoiseModel
+from mri_lra.pipeline.record import Record
+from mri_lra.quality import residual
+from mri_lra.quality.results import Denoising
+from mri_lra.quality.wording import figure
+from mri_lra.scan import Scan
+
+Facts = list[tuple[str, str]]
+
+# Only these keys are shown, since a sidecar may hold anything. Values: factor and unit.
+_PARAMETERS: dict[str, tuple[float, str]] = {
+    **dict.fromkeys(("SeriesDescription", "SeriesNumber", "ProtocolName"), (1, "")),
+    **dict.fromkeys(("Manufacturer", "ManufacturersModelName", "ReceiveCoilName"), (1, "")),
+    "MagneticFieldStrength": (1, "T"),
+    **dict.fromkeys(("ScanningSequence", "SequenceName", "MRAcquisitionType"), (1, "")),
+    **dict.fromkeys(("RepetitionTime", "EchoTime", "InversionTime"), (1000, "ms")),
+    "FlipAngle": (1, "°"),
+    "PixelBandwidth": (1, "Hz"),
+    **dict.fromkeys(("NumberOfAverages", "EchoTrainLength", "PartialFourier"), (1, "")),
+    **dict.fromkeys(("ParallelAcquisitionTechnique", "ParallelReductionFactorInPlane"), (1, "")),
+    **dict.fromkeys(("ParallelReductionFactorOutOfPlane", "MultibandAccelerationFactor"), (1, "")),
+    **dict.fromkeys(("PhaseEncodingDirection", "PhaseEncodingAxis", "ImageType"), (1, "")),
+}
+_LABELS = {"ManufacturersModelName": "Model", "MRAcquisitionType": "Acquisition type"}
+
+
+def acquisition_facts(scan: Scan) -> Facts:
+    facts = [
+        ("Matrix", " × ".join(map(str, scan.data.shape))),
+        ("Voxel spacing", " × ".join(f"{step:.3g}" for step in scan.spacing) + " mm"),
+        ("Component", scan.kind.value),
+    ]
+    if scan.slice_thickness:
+        facts.append(("Slice thickness", f"{scan.slice_thickness:.3g} mm"))
+    for key, (factor, unit) in _PARAMETERS.items():
+        if (value := scan.acquisition.get(key)) not in (None, "", [], ()):
+            scaled = value * factor if isinstance(value, int | float) else value
+            label = _LABELS.get(key) or re.sub(r"(?<=[a-z])(?=[A-Z])", " ", key).capitalize()
+            facts.append((label, f"{_text(scaled)} {unit}".replace(" °", "°").strip()))
+    return facts
+
+
+def noise_facts(model: NoiseModel) -> Facts:
+    facts = [("σ", figure(model.sigma)), ("Distribution", model.distribution)]
+    if model.distribution != "gaussian":
+        facts.append(("Effective channels", f"{model.coils:.3g}"))
+    return [*facts, ("Neighbour correlation", ", ".join(f"{c:.2f}" for c in model.correlation))]
+
+
+def setting_facts(record: Record) -> Facts:
+    facts = {
+        "method": record.method,
+        "mode": record.mode,
+        "bias correction": record.bias_corrected,
+        "details restored": "guard off"
+        if record.details_restored is None
+        else record.details_restored,
+        **record.settings,
+    }
+    return [(key.replace("_", " ").capitalize(), _text(value)) for key, value in facts.items()]
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, bool):
+        return "on" if value else "off"
+    if isinstance(value, Mapping):
+        return ", ".join(f"{key} {_text(item)}" for key, item in value.items())
+    if isinstance(value, list | tuple):
+        return ", ".join(map(_text, value))
+    return f"{value:.5g}" if isinstance(value, float) else str(value)
+
+
+@dataclass(frozen=True)
+class Check:
+    """One check of the denoised scan; `passed` is None for a figure that is only reported."""
+
+    name: str
+    value: str
+    expected: str
+    passed: bool | None
+
+
+def denoising_checks(found: Denoising) -> list[Check]:
+    """The checks that could be made, for the report and the terminal alike."""
+    limits = (
+        ("Residual SD / σ", found.residual_sd_over_sigma, residual.MOST_RESIDUAL),
+        (
+            "Residual's correlation with edges",
+            found.edge_correlation,
+            residual.MOST_EDGE_CORRELATION,
+        ),
+        ("Residual on edges / off edges", found.edge_residual_ratio, residual.MOST_EDGE_RESIDUAL),
+    )
+    checks = [
+        Check(name, f"{value:.2f}", f"at most {limit}", value <= limit)
+        for name, value, limit in limits
+        if value is not None
+    ]
+    if (kept := found.edge_sharpness_kept) is not None:
+        least = f"at least {residual.LEAST_SHARPNESS:.0%}"
+        checks.append(
+            Check("Edge sharpness kept", f"{kept:.0%}", least, not residual.is_blurred(found))
+        )
+        widths = f"{figure(found.edge_width_before)} to {figure(found.edge_width_after)} mm"
+        checks.append(Check("Edge width, before to after", widths, "", None))
+    if found.error_before is not None:
+        after = "too small to resolve" if found.error_after is None else figure(found.error_after)
+        errors = f"{figure(found.error_before)} to {after}"
+        checks.append(
+            Check("Error against the repeat", errors, "falls", not residual.is_worse(found))
+        )
+    return checks

@@ -1,0 +1,92 @@
+"""A region of interest: a named set of voxels of one scan."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+Role = Literal["signal", "air"]
+Grid = tuple[int, ...]
+Indices = NDArray[np.intp]
+
+_AIR_NAME = re.compile(r"(air|background|bkg|bg|noise)(?![a-z])", re.IGNORECASE)
+
+
+@dataclass(frozen=True, eq=False)
+class Roi:
+    """Voxels on a scan's spatial grid.
+
+    Attributes
+    ----------
+    name
+        Any text; it comes from the user.
+    role
+        None where the source does not say; the region's position then decides.
+    grid
+        The scan's shape ``(x, y, slice)``.
+    flat
+        The voxels, as ascending indices into that grid in C order.
+    volume
+        The one volume of a series that it applies to, or None for all.
+    automatic
+        Whether this package placed it.
+    """
+
+    name: str
+    role: Role | None
+    grid: Grid
+    flat: Indices = field(repr=False)
+    volume: int | None = None
+    automatic: bool = False
+
+    @classmethod
+    def from_mask(
+        cls, name: str, role: Role | None, mask: NDArray[np.bool_], automatic: bool = False
+    ) -> Roi:
+        return cls(name, role, mask.shape, np.flatnonzero(mask), automatic=automatic)
+
+    @property
+    def size(self) -> int:
+        return int(self.flat.size)
+
+    @property
+    def indices(self) -> tuple[Indices, ...]:
+        """One index array per spatial axis."""
+        return np.unravel_index(self.flat, self.grid)
+
+    def mask(self) -> NDArray[np.bool_]:
+        mask = np.zeros(self.grid, bool)
+        mask.flat[self.flat] = True
+        return mask
+
+
+def role_from_name(name: str) -> Role | None:
+    """Air for names such as ``air-2`` or ``Background``, but not ``airway``."""
+    return "air" if _AIR_NAME.match(name.strip()) else None
+
+
+def box_mask(
+    plane: Grid, x: float, y: float, width: float, height: float, ellipse: bool = False
+) -> NDArray[np.bool_]:
+    """The pixels whose centres lie in a box, or in its ellipse. Pixel i spans i to i + 1."""
+    across = (np.arange(plane[0])[:, None] + 0.5 - x) / width
+    down = (np.arange(plane[1])[None, :] + 0.5 - y) / height
+    if ellipse:
+        return (across - 0.5) ** 2 + (down - 0.5) ** 2 <= 0.25
+    return (across >= 0) & (across < 1) & (down >= 0) & (down < 1)
+
+
+def plane_shape(grid: Grid, axis: int) -> Grid:
+    """The shape of the slices that are stacked along `axis`."""
+    return tuple(size for index, size in enumerate(grid) if index != axis)
+
+
+def plane_voxels(grid: Grid, axis: int, index: int, mask: NDArray[np.bool_]) -> Indices:
+    """The flat indices of a 2-D mask that is drawn on one slice."""
+    where = list(np.nonzero(mask))
+    where.insert(axis, np.full(where[0].size, index))
+    return np.asarray(np.ravel_multi_index(tuple(where), grid))
