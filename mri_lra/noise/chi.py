@@ -7,11 +7,10 @@ coil gives the Rayleigh and Rice distributions (Koay and Basser, J Magn Reson 20
 
 from __future__ import annotations
 
-from math import exp, lgamma, sqrt
+from math import exp, lgamma, pi, sqrt
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from scipy.special import hyp1f1
 
 
 def chi_mean(coils: float = 1) -> float:
@@ -31,14 +30,22 @@ def chi_skewness(coils: float = 1) -> float:
 
 
 def noncentral_mean(signal: ArrayLike, coils: float = 1) -> NDArray[np.float64]:
-    """The mean magnitude where the true signal is `signal`."""
-    return chi_mean(coils) * hyp1f1(-0.5, coils, -np.square(signal, dtype=np.float64) / 2)
+    """The mean magnitude where the true signal is `signal`. Meant for tables, not whole images.
+
+    Integrates ``sqrt(q) = ∫ (1 - exp(-t q)) t**-1.5 dt / (2 sqrt(pi))`` over the squared magnitude
+    q, since library versions of the closed form overflow for many coils.
+    """
+    squared = np.square(signal, dtype=np.float64)[..., np.newaxis]
+    step = 0.3
+    t = np.exp(np.arange(-66, 66, step)) / (squared + 2 * coils)
+    log_transform = -coils * np.log1p(2 * t) - squared * t / (1 + 2 * t)
+    return np.sum(-np.expm1(log_transform) / np.sqrt(t), axis=-1) * step / (2 * sqrt(pi))
 
 
 def noncentral_sd(signal: ArrayLike, coils: float = 1) -> NDArray[np.float64]:
     """The SD of the magnitude where the true signal is `signal`."""
-    # Beyond this the SD is 1 to six digits, and the subtraction below would only lose them.
-    signal = np.minimum(np.abs(signal), 1e4)
+    # Beyond this the SD is 1 to about four digits, and the subtraction below would only lose them.
+    signal = np.minimum(np.abs(signal), 1e3)
     power = np.square(signal, dtype=np.float64) + 2 * coils
     return np.sqrt(power - noncentral_mean(signal, coils) ** 2)
 

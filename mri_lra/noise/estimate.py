@@ -2,29 +2,169 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from math import prod
+
 import numpy as np
 
+from mri_lra.noise.field import to_voxels
+from mri_lra.noise.mad import wavelet_mad
+from mri_lra.noise.measure import Coils, Measurement, measure
 from mri_lra.noise.model import NoiseModel
+from mri_lra.noise.overrides import adapt, constant_map, distribution_of, given_level
+from mri_lra.noise.sampling import Floats, Volume, spread
+from mri_lra.noise.series import Pair, Series
 from mri_lra.options import NoiseOptions
-from mri_lra.scan import Scan
+from mri_lra.scan import Kind, Scan, as_volumes
+
+_SMALLEST_SIDE, _FEWEST_VOXELS = 6, 200
+_ROUNDING = 1e-6  # Of bright voxels: float32 alone leaves this much.
+_WHITE = (None, None, None)
 
 
 def estimate(scan: Scan, options: NoiseOptions, threads: int) -> NoiseModel:
     """Return the noise model of `scan`, estimating whatever `options` leaves open."""
     if isinstance(options.noise, NoiseModel):
-        return options.noise
-    volume = scan.volumes[..., 0]
-    level = options.sigma
-    if level is None:
-        x = np.moveaxis(volume.real, scan.slice_axis, 2)
-        detail = np.abs(np.diff(np.diff(x, axis=0), axis=1)) / 2
-        detail = detail[np.isfinite(detail) & (x[1:, 1:] > np.nanmean(x))]
-        level = float(np.median(detail)) / 0.6745 if detail.size else 0.0
-    signed = np.iscomplexobj(volume) or bool((volume < 0).any()) or options.noise == "gaussian"
-    coils = options.coils or 1
-    return NoiseModel(
-        sigma=float(np.mean(level)),
-        sigma_map=np.broadcast_to(np.asarray(level, np.float32), volume.shape),
-        distribution="gaussian" if signed else "rician" if coils == 1 else "noncentral-chi",
-        coils=1 if signed else coils,
+        return adapt(options.noise, scan, options)
+    coils, white = _coils(scan, options), options.correlation == "none"
+    given = None if options.sigma is None else given_level(options.sigma, scan)
+    known_coils = 1 if coils == "auto" else coils
+    model = NoiseModel(
+        sigma=0.0,
+        sigma_map=constant_map(0, scan.volumes.shape[:3]),
+        distribution=distribution_of(known_coils),
+        coils=known_coils or 1,
     )
+    if given is not None and (given[0] == 0 or (white and coils != "auto")):
+        return replace(model, sigma=given[0], sigma_map=given[1])
+
+    order = _axis_order(scan)
+    volumes = _volumes(scan, order)
+    pairs: list[Pair] = [(volumes[0], None)]
+    if min(volumes[0].shape[:2]) < _SMALLEST_SIDE or prod(volumes[0].shape) < _FEWEST_VOXELS:
+        model = _with_mad_level(model, volumes[0], order)
+    else:
+        if len(volumes) > 1:
+            series = Series(volumes, threads)
+            pairs = series.pairs()
+            model = replace(
+                model,
+                volume_scales=series.scales if max(series.scales) != min(series.scales) else (),
+            )
+        found = measure(pairs, coils, white, threads)
+        if found is not None and found.sigma > _ROUNDING:
+            model = _with_measurement(model, found, volumes[0], order)
+
+    measured = model.sigma
+    if given is not None:
+        model = _with_given_level(model, *given)
+    elif options.estimator == "mad":
+        model = _with_mad_level(model, pairs[0][0], order)
+    return _with_tidy_coils(model, measured) if coils == "auto" else model
+
+
+def _coils(scan: Scan, options: NoiseOptions) -> Coils:
+    if options.noise == "gaussian" or np.iscomplexobj(scan.data):
+        return None
+    if options.coils is not None or options.noise == "rician":
+        return options.coils or 1
+    return None if scan.kind != Kind.MAGNITUDE or _is_signed(scan) else "auto"
+
+
+def _is_signed(scan: Scan) -> bool:
+    if scan.data.min() >= 0:
+        return False
+    for index in range(scan.volumes.shape[3]):
+        volume = scan.volumes[..., index]
+        negative = (volume < 0) & (volume > -np.inf)
+        if scan.padding is not None:
+            negative &= ~as_volumes(scan.padding)[..., index]
+        if negative.any():
+            return True
+    return False
+
+
+def _axis_order(scan: Scan) -> tuple[int, ...]:
+    """The scan's axes with the one across slices last."""
+    shape, across = scan.volumes.shape[:3], scan.slice_axis
+    if min(shape) < min(_SMALLEST_SIDE, shape[across]):
+        across = int(np.argmin(shape))
+    return (*(axis for axis in range(3) if axis != across), across)
+
+
+def _volumes(scan: Scan, order: tuple[int, ...]) -> list[Volume]:
+    """Views of the volumes; for complex data, of the real part."""
+    data = scan.volumes.real.transpose(*order, 3)
+    padding = None if scan.padding is None else as_volumes(scan.padding).transpose(*order, 3)
+    count = data.shape[3]
+    points = spread(data.shape[:3], (1, 1, 1), 20_000)
+    values = np.abs([points.cut(data[..., index]) for index in range(0, count, count // 4 + 1)])
+    values = values[np.isfinite(values) & (values > 0)]
+    unit = float(np.percentile(values, 95)) if values.size else 1.0
+    steps = [scan.spacing[axis] for axis in order]
+    spacing = tuple(step if 0 < step < np.inf else 1.0 for step in steps)
+    return [
+        Volume(data[..., index], None if padding is None else padding[..., index], spacing, unit)
+        for index in range(count)
+    ]
+
+
+def _with_measurement(
+    model: NoiseModel, found: Measurement, volume: Volume, order: tuple[int, ...]
+) -> NoiseModel:
+    sigma = found.sigma * volume.unit
+    if np.ptp(found.levels) < 0.02 * found.sigma:
+        levels = constant_map(sigma, model.sigma_map.shape)
+    else:
+        levels = to_voxels(found.levels * volume.unit, found.grid, volume.shape, order[2])
+    return replace(
+        model,
+        sigma=sigma,
+        sigma_map=levels,
+        distribution=distribution_of(found.coils),
+        coils=found.coils or 1,
+        spectra=tuple(found.spectra[order.index(axis)] for axis in range(3)),
+        notes=found.notes,
+    )
+
+
+def _with_mad_level(model: NoiseModel, volume: Volume, order: tuple[int, ...]) -> NoiseModel:
+    correlation = [model.correlation[axis] for axis in order]
+    level = wavelet_mad(volume, correlation, foreground_only=model.distribution != "gaussian")
+    sigma = level * volume.unit if level > _ROUNDING else 0.0
+    return replace(
+        model,
+        sigma=sigma,
+        sigma_map=constant_map(sigma, model.sigma_map.shape),
+        notes=(*_notes_on_coils(model), "The level is the wavelet MAD, the same everywhere."),
+    )
+
+
+def _with_given_level(model: NoiseModel, sigma: float, levels: Floats) -> NoiseModel:
+    # Correlated noise leaves less than sigma squared at high frequencies. If that much is there,
+    # a mild slope is the image's own texture.
+    highest = prod(1.0 if p is None else p[-p.size // 4 :].mean() for p in model.spectra)
+    explained = model.sigma**2 * highest >= 0.9 * sigma**2 and max(model.correlation) < 0.25
+    return replace(
+        model,
+        sigma=sigma,
+        sigma_map=levels,
+        spectra=_WHITE if explained else model.spectra,
+        volume_scales=(),
+        notes=(*_notes_on_coils(model), "The level was given."),
+    )
+
+
+def _notes_on_coils(model: NoiseModel) -> tuple[str, ...]:
+    return tuple(note for note in model.notes if "coil" in note)
+
+
+def _with_tidy_coils(model: NoiseModel, measured: float) -> NoiseModel:
+    """Round the estimated count, and keep the noise floor where it was measured.
+
+    That floor is ``2 * coils * sigma**2``: a higher sigma with the same count erases dark tissue.
+    """
+    coils = model.coils * min(1, (1.05 * measured / model.sigma) ** 2 if model.sigma else 1)
+    whole = round(coils)
+    coils = max(1, whole if abs(coils - whole) <= 0.02 * whole or coils < 1.3 else round(coils, 1))
+    return replace(model, coils=coils, distribution=distribution_of(coils))

@@ -47,7 +47,7 @@ class NoiseModel:
     @property
     def correlation(self) -> tuple[float, ...]:
         """The correlation between neighbouring voxels' noise along each spatial axis."""
-        return tuple(0.0 if power is None else _lag_one(power) for power in self.spectra)
+        return tuple(0.0 if power is None else lag_one(power) for power in self.spectra)
 
     def summary(self) -> dict[str, object]:
         """The headline figures as JSON values."""
@@ -59,6 +59,7 @@ class NoiseModel:
         }
 
 
-def _lag_one(power: Spectrum) -> float:
+def lag_one(power: Spectrum) -> float:
+    """The correlation of neighbouring samples of noise with this spectrum."""
     frequency = np.pi * (np.arange(power.size) + 0.5) / power.size
     return float(np.mean(power * np.cos(frequency)) / np.mean(power))

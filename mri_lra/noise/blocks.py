@@ -1,0 +1,139 @@
+"""Small blocks of a scan and the power of their DCT coefficients.
+
+A block spans about 8×8×4 *acquired* voxels, so interpolation does not change what it sees.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import prod
+
+import numpy as np
+
+from mri_lra.noise.bandwidth import Band
+from mri_lra.noise.sampling import (
+    Doubles,
+    Flags,
+    Floats,
+    Grid,
+    Indices,
+    Shape,
+    Volume,
+    dct_basis,
+    flatten,
+    holds_noise,
+    is_foreground,
+    spread,
+)
+
+_ACQUIRED_SIZE = (8, 8, 4)
+_FEWEST_BLOCKS = 4
+_ALIKE_SLICES = 0.15
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """The usable blocks of a `grid`.
+
+    Attributes
+    ----------
+    cell
+        Each block's flat index in the grid. Slices or volumes may share one.
+    voxels
+        Shaped ``(block, x, y, slice)``.
+    power
+        Squared DCT coefficients, one row of ``prod(counts)`` per block.
+    counts
+        How many coefficients are kept along each axis.
+    """
+
+    grid: Grid
+    cell: Indices
+    voxels: Floats
+    power: Floats
+    counts: Shape
+    mean: Doubles
+    foreground: Flags
+
+    @property
+    def size(self) -> Shape:
+        return self.voxels.shape[1:]
+
+    @property
+    def orders(self) -> Indices:
+        """The DCT index of each coefficient along each axis, shaped ``(3, coefficient)``."""
+        return np.indices(self.counts).reshape(3, -1)
+
+
+def block_grid(shape: Shape, bands: Sequence[Band], most: int | None = None) -> Grid:
+    size = tuple(round(n / band.width) for n, band in zip(_ACQUIRED_SIZE, bands, strict=True))
+    if most is None:
+        voxels = np.clip(prod(shape) / 4, 750_000, 2_500_000)
+        most = int(max(voxels / prod(map(min, size, shape)), min(2500, 4 * voxels / prod(size))))
+    return spread(shape, size, most, overlap=(2, 2, 1))
+
+
+def sample_blocks(
+    pairs: Sequence[tuple[Volume, Volume | None]], grid: Grid, bands: Sequence[Band]
+) -> Blocks | None:
+    """The blocks of each volume, or None if there is no noise to measure.
+
+    Where a volume has a partner, the power is that of their difference, in which anatomy cancels.
+    """
+    voxels = np.concatenate([volume.boxes(grid) for volume, _ in pairs])
+    cell = _usable(voxels)
+    if cell is None:
+        return None
+    voxels = detail = voxels[cell]
+    if partners := [partner.boxes(grid) for _, partner in pairs if partner is not None]:
+        detail = (voxels - np.concatenate(partners)[cell]) * np.float32(0.5**0.5)
+    cell %= prod(grid.shape)
+
+    counts = [
+        min(most, max(round(n * band.width), min(n, 2)))
+        for most, n, band in zip(_ACQUIRED_SIZE, grid.size, bands, strict=True)
+    ]
+    coefficients = _in_plane_dct(detail, counts)
+    depth = grid.size[2]
+    bright = is_foreground(np.abs(flatten(voxels).mean(axis=1)))
+    if depth > 1 and _slices_alike(coefficients[bright]):
+        coefficients = coefficients.reshape(-1, depth) @ dct_basis(depth, counts[2]).T
+    else:
+        counts[2] = 1
+        coefficients = np.moveaxis(coefficients, 3, 1)
+        voxels = np.moveaxis(voxels, 3, 1).reshape(-1, *grid.size[:2], 1)
+        cell = np.repeat(cell, depth)
+    power = np.square(coefficients).reshape(len(cell), -1)
+    mean = flatten(voxels).mean(axis=1).astype(np.float64)
+    return Blocks(grid, cell, voxels, power, tuple(counts), mean, is_foreground(np.abs(mean)))
+
+
+def _usable(boxes: Floats) -> Indices | None:
+    """The boxes that hold noise, or None if the object is largely constant."""
+    rows = flatten(boxes)
+    low, high = rows.min(axis=1), rows.max(axis=1)
+    filled = (low == 0) | (low == low.min())
+    constant = np.count_nonzero((low == high) & ~filled)
+    # Coarse integer data has scattered zeros everywhere.
+    for most_zeros in (0.04, 0.3, 0.7):
+        usable = np.flatnonzero(holds_noise(boxes, most_zeros))
+        if len(usable) >= min(_FEWEST_BLOCKS, len(boxes)):
+            break
+    return usable if len(usable) > 3 * constant else None
+
+
+def _in_plane_dct(boxes: Floats, counts: Sequence[int]) -> Floats:
+    count, width, height, depth = boxes.shape
+    boxes = boxes - boxes[:, :1, :1, :1]  # Keeps float32 precise under a large offset.
+    rows = dct_basis(width, counts[0]) @ boxes.reshape(count, width, -1)
+    columns = np.kron(dct_basis(height, counts[1]).T, np.eye(depth, dtype=np.float32))
+    return (rows.reshape(-1, height * depth) @ columns).reshape(count, *counts[:2], depth)
+
+
+def _slices_alike(coefficients: Floats) -> bool:
+    """Whether neighbouring slices share fine anatomy or noise, which a 3-D transform separates."""
+    middle = coefficients[:, 1:5, 1:5]
+    first, second = flatten(middle[..., 1:]), flatten(middle[..., :-1])
+    energy = np.square(first).sum(axis=1) + np.square(second).sum(axis=1)
+    return bool(np.mean(2 * (first * second).sum(axis=1) / (energy + 1e-30)) > _ALIKE_SLICES)

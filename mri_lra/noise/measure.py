@@ -1,0 +1,84 @@
+"""Measure the level, coil count and spectra of volumes that share them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from math import prod
+from typing import Literal
+
+import numpy as np
+
+from mri_lra.noise.air import Air, find_air
+from mri_lra.noise.bandwidth import Band, find_band
+from mri_lra.noise.blocks import block_grid, sample_blocks
+from mri_lra.noise.field import Smoother
+from mri_lra.noise.fit import Fit
+from mri_lra.noise.floor import coils_from_floor
+from mri_lra.noise.model import Spectrum
+from mri_lra.noise.sampling import Doubles, Grid
+from mri_lra.noise.series import Pair
+from mri_lra.options import MOST_COILS
+from mri_lra.threads import ordered_map
+
+# A count, None for Gaussian noise, or "auto" for magnitude noise of an unknown count.
+Coils = float | Literal["auto"] | None
+
+_POOLED_BLOCKS = 6000
+_CLEAN_TEXTURE, _HEAVY_TEXTURE = 1.5, 2.5
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """`levels` is sigma in each cell of `grid` and `sigma` its mean in tissue, in volume units."""
+
+    grid: Grid
+    levels: Doubles
+    sigma: float
+    coils: float | None
+    spectra: tuple[Spectrum | None, ...]
+    notes: tuple[str, ...]
+
+
+def measure(pairs: Sequence[Pair], coils: Coils, white: bool, threads: int) -> Measurement | None:
+    """None if the volumes hold no noise. `white` says that correlation is not to be looked for."""
+    volume = pairs[0][0]
+    bands = (
+        [Band()] * 3 if white else list(ordered_map(partial(find_band, volume), range(3), threads))
+    )
+    grid = block_grid(volume.shape, bands)
+    blocks = sample_blocks(pairs[: max(1, _POOLED_BLOCKS // prod(grid.shape))], grid, bands)
+    if blocks is None:
+        return None
+    air = None if coils is None else find_air(blocks)
+    assumed = (1 if air is None else air.coils) if coils == "auto" else coils
+    smoother = Smoother(grid, volume.shape, volume.spacing)
+    fit = Fit(blocks, None if white else bands, air, assumed, smoother)
+    fit.run()
+
+    notes = []
+    if coils == "auto" and air is not None:
+        fit.coils = _coils_matching_floor(air, fit.variance[blocks.cell[air.where]])
+        notes.append("The coil count comes from the air.")
+    elif coils == "auto":
+        if fit.texture < _CLEAN_TEXTURE:
+            fit.coils = coils_from_floor(volume, bands, grid, fit.variance)
+        if fit.coils == 1:
+            notes.append("No usable air, and no sign of more than one coil in dark tissue.")
+        else:
+            fit.run(rounds=1)
+            notes.append("No usable air: the coil count comes from the darkest tissue.")
+    if pairs[0][1] is not None:
+        notes.append("The level comes from differences between volumes.")
+    if fit.texture > _HEAVY_TEXTURE:
+        notes.append("Fine anatomy outweighs the noise almost everywhere, so the level is rough.")
+    levels = np.sqrt(fit.variance)
+    sigma = float(levels[blocks.cell[blocks.foreground]].mean())
+    return Measurement(grid, levels, sigma, fit.coils, tuple(fit.spectra), tuple(notes))
+
+
+def _coils_matching_floor(air: Air, variance: Doubles) -> float:
+    """The air's count, lowered if the map would otherwise put the noise floor above the air."""
+    matching = float(np.median(air.mean_square / (2 * variance)))
+    return float(np.clip(min(matching, 1.05 * air.coils), 1, MOST_COILS)) if air.coils > 1 else 1

@@ -1,0 +1,122 @@
+"""Cut a bounded, evenly spread sample of small boxes out of a volume."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from math import ceil, prod
+from typing import Any
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float32]
+Doubles = NDArray[np.float64]
+Flags = NDArray[np.bool_]
+Indices = NDArray[np.intp]
+Shape = tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Boxes of one `size`, at every combination of the three axes' `starts`."""
+
+    size: Shape
+    starts: tuple[Indices, ...]
+
+    @property
+    def shape(self) -> Shape:
+        return tuple(len(starts) for starts in self.starts)
+
+    @property
+    def centres(self) -> list[Doubles]:
+        return [starts + (n - 1) / 2 for starts, n in zip(self.starts, self.size, strict=True)]
+
+    @property
+    def overlap(self) -> float:
+        """How many boxes cover a sampled voxel."""
+        spans = [
+            starts[-1] - starts[0] + n for starts, n in zip(self.starts, self.size, strict=True)
+        ]
+        return prod(
+            max(1.0, k * n / span) for k, n, span in zip(self.shape, self.size, spans, strict=True)
+        )
+
+    def cut(self, array: NDArray[Any]) -> NDArray[Any]:
+        """A copy of the boxes, shaped ``(box, *size)``."""
+        return sliding_window_view(array, self.size)[np.ix_(*self.starts)].reshape(-1, *self.size)
+
+
+def spread(shape: Shape, size: Shape, most: int, overlap: Shape = (1, 1, 1)) -> Grid:
+    """At most `most` boxes, of which up to `overlap` may share a voxel along each axis."""
+    size = tuple(min(n, length) for n, length in zip(size, shape, strict=True))
+    counts = [
+        min(round((length - n) * share / n) + 1, length - n + 1)
+        for length, n, share in zip(shape, size, overlap, strict=True)
+    ]
+    while prod(counts) > most:
+        gaps = [shape[a] / counts[a] if counts[a] > 1 else np.inf for a in range(3)]
+        densest = int(np.argmin(gaps))
+        counts[densest] -= ceil(counts[densest] / 20)
+    starts = [
+        np.linspace(0, length - n, count) if count > 1 else np.array([(length - n) / 2])
+        for length, n, count in zip(shape, size, counts, strict=True)
+    ]
+    return Grid(size, tuple(np.rint(start).astype(np.intp) for start in starts))
+
+
+@dataclass(frozen=True)
+class Volume:
+    """A view of one real-valued volume with its slices along the last axis.
+
+    Boxes come out divided by `unit`, so that no later step depends on the intensity scale.
+    """
+
+    data: NDArray[Any]
+    padding: Flags | None
+    spacing: tuple[float, ...]
+    unit: float
+
+    @property
+    def shape(self) -> Shape:
+        return self.data.shape
+
+    def boxes(self, grid: Grid) -> Floats:
+        """The grid's boxes, with zero in place of padding and of voxels that are not finite."""
+        with np.errstate(over="ignore"):
+            boxes = (grid.cut(self.data) / self.unit).astype(np.float32, copy=False)
+        missing = ~(np.abs(boxes) < 1e5)
+        if self.padding is not None:
+            missing |= grid.cut(self.padding)
+        boxes[missing] = 0
+        return boxes
+
+
+def flatten(boxes: NDArray[Any]) -> NDArray[Any]:
+    """One row per box, also when there are no boxes."""
+    return boxes.reshape(len(boxes), prod(boxes.shape[1:]))
+
+
+def holds_noise(boxes: Floats, most_zeros: float = 0.04) -> Flags:
+    """Which boxes are clear of zero-filled, clipped and other constant regions."""
+    rows = flatten(boxes)
+    repeats = np.count_nonzero(rows[:, 1:] == rows[:, :-1], axis=1) / rows.shape[1]
+    zeros = np.count_nonzero(rows == 0, axis=1) / rows.shape[1]
+    return (zeros <= most_zeros) & (repeats < 0.8)
+
+
+def is_foreground(brightness: NDArray[Any]) -> Flags:
+    """Which of these local means stand clear of the darkest."""
+    darkest, bright = np.percentile(brightness, [1, 98])
+    if darkest > 0.75 * bright:
+        return np.ones(brightness.shape, bool)
+    usual = np.median(brightness[brightness >= darkest + 0.1 * (bright - darkest)])
+    return brightness >= darkest + 0.3 * (usual - darkest)
+
+
+def dct_basis(length: int, count: int) -> Floats:
+    """The first `count` rows of the orthonormal DCT-II matrix."""
+    angles = np.pi * np.outer(np.arange(count), np.arange(length) + 0.5) / length
+    basis = np.cos(angles) * np.sqrt(2 / length)
+    basis[0] /= np.sqrt(2)
+    return basis.astype(np.float32)
