@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import logging
 import os
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from math import prod
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mri_lra.api.inputs import warn
 from mri_lra.api.planning import plan_like, plan_run, without_own_output
@@ -19,7 +21,8 @@ from mri_lra.errors import InputError, OptionError
 from mri_lra.io import StrPath, discover, export
 from mri_lra.io.destinations import Job, choose_destination
 from mri_lra.io.names import labelled
-from mri_lra.io.output import Output, Staging
+from mri_lra.io.output import Output
+from mri_lra.io.provenance import Provenance
 from mri_lra.io.selection import Selectors
 from mri_lra.options import Progress
 from mri_lra.pipeline.record import Record
@@ -27,6 +30,14 @@ from mri_lra.scan import Scan
 
 _LOG = logging.getLogger("mri_lra")
 _MOST_IGNORED_LISTED = 10
+_NAMED_DICOM = re.compile(r"[^.].*\.(dcm|ima)", re.IGNORECASE)
+
+
+class _Denoised(NamedTuple):
+    scan: Scan
+    record: Record
+    made: Provenance
+    residual: NDArray[Any] | None
 
 
 class FileRun:
@@ -68,16 +79,17 @@ class FileRun:
         plan = plan_run(contents, series) if like is None else plan_like(contents, like, series)
         plan.require_work()
         self.records: list[Record] = []
-        self.skipped, self.ignored, self.failures = plan.skipped, plan.contents.ignored, []
+        self.failures: list[tuple[str, str]] = []
+        self.skipped, self.ignored = plan.skipped, plan.contents.ignored
         self._jobs = plan.jobs
         self._several = sum(len(job.stacks) for job in plan.jobs) + len(plan.failures) > 1
         for name, message in plan.failures:
             self._fail(name, message)
         inputs = contents.paths | plan.contents.paths | self._denoiser.request.paths
-        duplicates = [name for name, _ in self.ignored]
-        self._output = Output([*inputs, *duplicates], force)
+        copies = [name for name, reason in self.ignored if reason.startswith("duplicate")]
+        self._output = Output([*inputs, *copies], force)
         self._destination = choose_destination(
-            Path(output), plan.contents, plan.jobs, self._several, keep_dtype, self._output
+            output, plan.contents, plan.jobs, self._several, keep_dtype, self._output
         )
         self._residual = None if residual is None else Path(residual)
         self._report = None if report is None else Path(report)
@@ -125,6 +137,9 @@ class FileRun:
             _LOG.info("Not denoised: %s (%s)", name, reason)
         if (more := len(self.ignored) - _MOST_IGNORED_LISTED) > 0:
             _LOG.info("Not denoised: %d more files, which `mri-lra info` lists", more)
+        for name, reason in self.ignored:
+            if reason in ("empty", "not DICOM") and _NAMED_DICOM.fullmatch(Path(name).name):
+                warn(f"{name}: it is {reason}, so its series may lack an image", stacklevel=5)
 
     def _fail(self, name: str, message: str) -> None:
         prefix = f"series {name} was not written. " if self._several else ""
@@ -135,13 +150,15 @@ class FileRun:
         if self._residual:
             for stack in job.stacks:
                 export.require_grid(stack)
+        runs = [self._denoise(stack.load(), observers) for stack in job.stacks]
         with self._output.files() as staging:
-            runs = [self._denoise(stack.load(), staging, observers) for stack in job.stacks]
-            written = self._destination.stage(
-                job, [(scan, made) for scan, _, made in runs], staging
-            )
+            written = self._destination.stage(job, [(r.scan, r.made) for r in runs], staging)
+            for run in runs:
+                if run.residual is not None:
+                    path = self._residual_path(run.scan.name)
+                    export.stage_like(run.scan, run.residual, path, staging)
         records = []
-        for scan, record, _ in runs:
+        for scan, record, *_ in runs:
             record = with_storage_warnings(
                 record, scan, written.clipped[scan.name], self._destination.rounds
             )
@@ -152,14 +169,12 @@ class FileRun:
                 _LOG.info("%s: the output format does not keep %s", scan.name, "; ".join(lost))
         return records
 
-    def _denoise(
-        self, scan: Scan, staging: Staging, observers: Sequence[Callable[..., object]]
-    ) -> tuple[Scan, Record, Any]:
+    def _denoise(self, scan: Scan, observers: Sequence[Callable[..., object]]) -> _Denoised:
         denoised, record, made = self._denoiser.run(scan)
         for observe in observers:
             observe(scan, denoised, record)
+        residual = None
         if self._residual:
-            removed = np.zeros_like(scan.data)
-            np.subtract(scan.data, denoised.data, out=removed, where=np.isfinite(scan.data))
-            export.stage_like(scan, removed, self._residual_path(scan.name), staging)
-        return denoised, record, made
+            residual = np.zeros_like(scan.data)
+            np.subtract(scan.data, denoised.data, out=residual, where=np.isfinite(scan.data))
+        return _Denoised(denoised, record, made, residual)

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from mri_lra.errors import InputError, MriLraWarning, OptionError
 from mri_lra.io import StrPath, discover
 from mri_lra.io.contents import Stack
-from mri_lra.io.geometry import on_grid
+from mri_lra.io.geometry import on_grid, reoriented
 from mri_lra.io.memory import hold
 from mri_lra.io.selection import Selectors, listing, select
 from mri_lra.noise.model import NoiseModel
@@ -102,6 +102,11 @@ def mask_on(mask: Any, scan: Scan) -> NDArray[np.bool_]:
     mask = as_scan(mask)
     inside = (np.isfinite(mask.volumes) & (mask.volumes != 0)).any(axis=3)
     placed = on_grid(replace(mask, data=inside.view(np.uint8)), scan)[..., 0].astype(bool)
+    if inside.shape == placed.shape and reoriented(mask, scan) is None:
+        warn(
+            f"{mask.name}: the mask has the shape of {scan.name} but another position or "
+            "orientation, and was placed by those. Check that it was saved with the right affine"
+        )
     if not placed.any():
         raise InputError(
             f"{mask.name}: the mask is empty within {scan.name}. Give one that is not 0 there."

@@ -14,7 +14,7 @@ import numpy as np
 from mri_lra.api.inputs import as_scan
 from mri_lra.errors import InputError
 from mri_lra.io import StrPath, discover
-from mri_lra.io.contents import Contents, Series, Stack
+from mri_lra.io.contents import Contents, Series, Source, Stack
 from mri_lra.io.destinations import Job
 from mri_lra.io.geometry import reoriented
 from mri_lra.io.selection import Selectors, listing, select
@@ -58,7 +58,7 @@ def plan_run(contents: Contents, selectors: Selectors) -> Plan:
 def without_own_output(contents: Contents, output: Path) -> Contents:
     """Leave out what an earlier run wrote into an output folder that lies inside the input."""
     folder = Path(os.path.realpath(output))
-    if Path(os.path.realpath(contents.path)) not in folder.parents or not folder.is_dir():
+    if Path(os.path.realpath(contents.path)) not in folder.parents or not os.path.isdir(folder):  # noqa: PTH112
         return contents
 
     def is_ours(series: Series) -> bool:
@@ -113,6 +113,7 @@ def describe(contents: Contents, selectors: Selectors) -> list[dict[str, Any]]:
         blank = dict.fromkeys(("kind", "shape", "spacing"))
         head = {"series": series.number, "description": series.description, "format": series.format}
         aside = "carry" if any(stack.skip_reason is None for stack in chosen) else "skip"
+        in_folder = series.format != "dicom" and contents.path.is_dir()
         if series.damage:
             rows.append(
                 {"name": series.name, **head, **blank, "action": "fail", "reason": series.damage}
@@ -128,7 +129,7 @@ def describe(contents: Contents, selectors: Selectors) -> list[dict[str, Any]]:
                     "shape": list(stack.shape),
                     "spacing": [round(step, 4) for step in stack.spacing],
                     "action": aside if stack.skip_reason else "denoise",
-                    "reason": stack.skip_reason or _remark(stack),
+                    "reason": stack.skip_reason or _remark(stack, in_folder),
                 }
             )
         for reason, count in Counter(series.others).items():
@@ -137,11 +138,12 @@ def describe(contents: Contents, selectors: Selectors) -> list[dict[str, Any]]:
     return rows
 
 
-def _remark(stack: Stack) -> str:
+def _remark(stack: Stack, in_folder: bool) -> str:
     remarks: Sequence[object] = (
         f"{stack.kind} image",
         stack.already_denoised and "already denoised once",
         not stack.regular and "uneven slices, so DICOM output only",
+        in_folder and "name the file itself, or use batch",
     )
     return "; ".join(str(remark) for remark in remarks if remark)
 
@@ -154,9 +156,11 @@ def _filled(stack: Stack, scan: Scan) -> Scan | None:
     voxels = reoriented(scan, target)
     if voxels is None or voxels.shape != target.volumes.shape:
         return None
+    assert isinstance(target.source, Source) and isinstance(scan.source, Source)
     return replace(
         target,
         data=np.asfortranarray(voxels).reshape(target.data.shape, order="F"),
         already_denoised=scan.already_denoised,
+        source=replace(target.source, history=scan.source.history),
         warnings=scan.warnings,
     )

@@ -42,8 +42,9 @@ class Denoiser:
         options = self.request.options(scan, DenoiseOptions)
         mask = None if self._mask is None else mask_on(self._mask, scan)
         denoised, record = denoise_scan(scan, options, mask, self._progress_of(scan.name))
-        changed = record.noise.sigma > 0 or scan.already_denoised
-        return denoised, record, Provenance(_settings(record, mask is not None), changed)
+        history = scan.source.history if isinstance(scan.source, Source) else ""
+        settings = _settings(record, mask is not None)
+        return denoised, record, Provenance(settings, record.noise.sigma > 0, history)
 
     def _progress_of(self, name: str) -> Progress | None:
         progress = self._progress

@@ -28,11 +28,14 @@ class Source:
         The content of the files that travel with the voxels, by suffix.
     extras
         Names for the metadata that only the source's own format can hold.
+    history
+        The provenance line of the run that denoised it, if one did.
     """
 
     storage: Storage | None = None
     sidecars: Mapping[str, bytes] = field(default_factory=dict)
     extras: tuple[str, ...] = ()
+    history: str = ""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from mri_lra.errors import OptionError, OutputError
+from mri_lra.errors import OptionError
 from mri_lra.io import export
 from mri_lra.io.contents import Contents, Series, Stack
 from mri_lra.io.names import beside, labelled, volume_format
@@ -134,7 +134,7 @@ class DicomFolder:
 
     def _place(self, origin: object) -> Path:
         assert isinstance(origin, Entry)
-        return self.path / origin.relative
+        return self.path / (origin.relative.with_suffix("") if origin.gzipped else origin.relative)
 
     def _home(self, job: Job) -> Path:
         return Path(os.path.commonpath([path.parent for path in self.files(job)]))
@@ -180,17 +180,19 @@ Destination = VolumeFiles | DicomFolder
 
 
 def choose_destination(
-    path: Path,
+    given: str | os.PathLike[str],
     contents: Contents,
     jobs: Sequence[Job],
     several: bool,
     keep_dtype: bool,
     output: Output,
 ) -> Destination:
-    """The destination that `path`'s suffix names. Without one, it is a folder."""
+    """The destination that a path's suffix names. Without one, it is a folder."""
+    path = Path(given)
     if volume_format(path):
         return VolumeFiles(path, several, keep_dtype, output)
-    suffix = "" if path.is_dir() else path.suffix.lower()
+    is_folder = os.fspath(given).endswith(("/", os.sep)) or os.path.isdir(path)  # noqa: PTH112
+    suffix = "" if is_folder else path.suffix.lower()
     if contents.series[0].format != "dicom":
         if not suffix:
             return VolumeFiles(path / contents.path.name, several, keep_dtype, output)
@@ -204,8 +206,6 @@ def choose_destination(
     if suffix == ".zip":
         return DicomZip(path, contents, output)
     if suffix not in _DICOM_SUFFIXES:
-        if output.is_input(path) or path.is_file():
-            raise OutputError(f"{path}: this is a file. Give a folder for the DICOM output.")
         return DicomFolder(path, contents, output)
     if (count := sum(len(job.series.instances) for job in jobs)) > 1:
         raise OptionError(f"{path}: {count} DICOM files cannot be written as one. Give a folder.")

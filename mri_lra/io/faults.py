@@ -41,16 +41,20 @@ def parsing(name: object, what: str) -> Iterator[None]:
 
 
 @contextmanager
-def silenced() -> Iterator[list[bytes]]:
-    """Catch what a C library prints to stderr. The list holds those lines after the block."""
-    lines: list[bytes] = []
+def silenced(*failures: bytes) -> Iterator[None]:
+    """Hide what a C library prints to stderr, and raise if that holds one of `failures`.
+
+    SimpleITK's decoders report some damage only by printing, and then return wrong voxels.
+    """
     with _STDERR_LOCK, tempfile.TemporaryFile() as capture:
         stderr = os.dup(2)
         os.dup2(capture.fileno(), 2)
         try:
-            yield lines
+            yield
         finally:
             os.dup2(stderr, 2)
             os.close(stderr)
-            capture.seek(0)
-            lines += capture.read().splitlines()
+        capture.seek(0)
+        printed = capture.read().lower()
+    if any(failure in printed for failure in failures):
+        raise RuntimeError(printed.decode(errors="replace"))

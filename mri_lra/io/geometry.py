@@ -79,7 +79,7 @@ def reoriented(other: Scan, scan: Scan) -> NDArray[Any] | None:
     corners = np.array(list(product(*[(0, length - 1) for length in shape], [1]))).T
     if np.abs((mapping - exact) @ corners).max() > SAME_GRID_VOXELS:
         return None
-    return np.flip(volumes.transpose(*axes, 3), flipped)
+    return np.flip(volumes.transpose(*axes, 3), tuple(flipped))
 
 
 def on_grid(

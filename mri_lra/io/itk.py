@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from mri_lra.errors import InputError, MriLraError, OutputError
 from mri_lra.io import kinds, limits, provenance
 from mri_lra.io.contents import Source
-from mri_lra.io.faults import damaged, parsing, silenced
+from mri_lra.io.faults import parsing, silenced
 from mri_lra.io.geometry import LPS_TO_RAS, Affine, is_usable, spacing_affine
 from mri_lra.io.names import beside
 from mri_lra.io.values import Storage, as_floats, for_storing
@@ -55,11 +55,11 @@ def open_file(path: Path) -> Volume:
             limits.require_bytes(data_file, prod(shape) * dtype.itemsize, held)
 
     def voxels() -> NDArray[Any]:
-        with parsing(path, "the voxel data"), silenced() as complaints:
-            image = reader.Execute()
-        if complaints:  # MetaIO reports a failed decompression only by printing
-            raise damaged(path, "the voxel data is damaged or cut short")
-        return _voxels(image)
+        with (
+            parsing(path, "the voxel data"),
+            silenced(b"uncompress failed", b"not read completely"),
+        ):
+            return _voxels(reader.Execute())
 
     paths = (data_file,) if data_file else ()
     return _describe(path, reader, reader.GetNumberOfComponents(), dtype, voxels, paths)
@@ -201,7 +201,7 @@ def _describe(
         voxels=voxels,
         source=source,
         kind=kinds.kind_from_header(keys.get("0008|0008", "").split("\\")),
-        history=keys.get(provenance.KEY, "") + keys.get("0008|2111", ""),
+        history=f"{keys.get('0008|2111')}; {keys.get(provenance.KEY)}",
         paths=paths,
     )
 

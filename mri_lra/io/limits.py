@@ -50,6 +50,13 @@ def require_files(name: object, count: int) -> None:
         )
 
 
-def most_unpacked(packed: int, ceiling: int) -> int:
-    """How many bytes `packed` compressed bytes may expand to."""
-    return min(ceiling, max(ALWAYS_UNPACKED_BYTES, MOST_EXPANSION * packed))
+def require_expansion(
+    name: object, packed: int, unpacked: int, ceiling: int = MOST_PACKED_BYTES
+) -> None:
+    """Raise if `packed` compressed bytes expand further than a scan would."""
+    most = min(ceiling, max(ALWAYS_UNPACKED_BYTES, MOST_EXPANSION * packed))
+    if unpacked > most:
+        raise InputError(
+            f"{name}: it unpacks to over {most:,} bytes, past the limit for a file of its size. "
+            "If you trust it, unpack it first."
+        )

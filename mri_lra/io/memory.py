@@ -61,10 +61,8 @@ def _scan(scan: Scan) -> Held:
     require_numbers(scan.name, scan.data.dtype)
     floats = as_floats(scan.data)
 
-    def rebuild(results: Results, _: Counter[str]) -> Scan:
-        return replace(results[0][0], already_denoised=results[0][1].denoised)
-
-    return Held([scan if floats is scan.data else replace(scan, data=floats)], rebuild)
+    held = scan if floats is scan.data else replace(scan, data=floats)
+    return Held([held], lambda done, _: done[0][0])
 
 
 def _nibabel(image: Any) -> Held:
@@ -134,7 +132,6 @@ def _array(image: Any, spacing: Sequence[float] | None) -> Held:
 
     def rebuild(results: Results, _: Counter[str]) -> Any:
         data = results[0][0].data
-        data = data.copy("K") if np.may_share_memory(data, array) else data
         return np.ma.array(data, mask=np.ma.getmaskarray(image).copy()) if masked else data
 
     return Held([scan], rebuild)
@@ -144,9 +141,7 @@ def _checked_spacing(spacing: Sequence[float] | None, axes: int) -> Sequence[flo
     if spacing is None:
         return ()
     try:
-        steps = [
-            float(step) for step in np.broadcast_to(spacing, np.shape(spacing) or min(axes, 3))
-        ]
+        steps = [float(step) for step in np.broadcast_to(spacing, np.shape(spacing) or (3,))]
     except (TypeError, ValueError):
         steps = []
     if not min(axes, 3) <= len(steps) <= 4 or not all(0 < step < np.inf for step in steps[:3]):

@@ -103,7 +103,6 @@ def write(
     else:
         header = _new_header(scan)
     header.set_data_dtype(stored.dtype)
-    header["vox_offset"] = 0
     if derived:
         header["cal_min"] = header["cal_max"] = 0
     if made:
@@ -231,8 +230,6 @@ def _image_class(header: Any, single: bool) -> Any:
 
 def _add_comment(header: Any, made: Provenance) -> None:
     if isinstance(header, nib.Nifti1Header):
-        # A copied header may share its list with the original.
-        header.extensions = nib.nifti1.Nifti1Extensions(header.extensions)
         header.extensions.append(nib.nifti1.Nifti1Extension(_COMMENT, made.line.encode()))
         header["vox_offset"] = 0
 

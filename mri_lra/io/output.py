@@ -31,10 +31,6 @@ class Output:
         self._inputs = {identity for path in inputs if (identity := _identity(Path(path)))}
         self._force = force
 
-    def is_input(self, path: Path) -> bool:
-        """Whether `path` is an input under any name: symbolic and hard links count."""
-        return _identity(path) in self._inputs
-
     def check(self, paths: Iterable[str | os.PathLike[str]]) -> None:
         """Raise OutputError unless all of `paths` may be written."""
         seen = set()
@@ -47,7 +43,7 @@ class Output:
             seen.add(place)
 
     def _check_one(self, path: Path) -> None:
-        if self.is_input(path):
+        if _identity(path) in self._inputs:  # under any name: symbolic and hard links count
             raise OutputError(
                 f"{path}: this is an input, which is never overwritten. Choose another output."
             )

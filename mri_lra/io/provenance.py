@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -11,22 +12,28 @@ from mri_lra._version import __version__
 KEY = "mri_lra"
 SCHEMA_VERSION = 1
 _DENOISED = "Denoised by mri-lra"
+_LINE_CHARACTERS = r"A-Za-z0-9_ .,:=+()?-"
 
 
 @dataclass(frozen=True)
 class Provenance:
-    """The settings of a run. `denoised` is False for a conversion that changed no voxel."""
+    """The settings of a run.
+
+    `denoised` is False for a conversion that changed no voxel. That passes on `inherited`, the
+    line of the run that denoised its input, if there was one.
+    """
 
     settings: Mapping[str, Any]
     denoised: bool = True
+    inherited: str = ""
 
     @property
     def line(self) -> str:
         """One line of ASCII, which any header can hold."""
-        opening = _DENOISED if self.denoised else "Written by mri-lra"
+        if not self.denoised:
+            return self.inherited or f"Written by mri-lra {__version__}: sigma=0"
         settings = " ".join(f"{name}={_short(value)}" for name, value in self.settings.items())
-        line = f"{opening} {__version__}: {settings}"
-        return "".join(c if " " <= c <= "~" and c != "\\" else "?" for c in line)
+        return re.sub(f"[^{_LINE_CHARACTERS}]", "?", f"{_DENOISED} {__version__}: {settings}")
 
     def after(self, earlier: object) -> str:
         """The line, appended to what a header already said."""
@@ -41,9 +48,9 @@ class Provenance:
         }
 
 
-def says_denoised(text: object) -> bool:
-    """Whether a header's text holds the line of a run that changed voxels."""
-    return _DENOISED in str(text)
+def denoising_line(text: object) -> str:
+    """The last line in a header's text that tells of denoising; empty if there is none."""
+    return ["", *re.findall(f"{_DENOISED}[{_LINE_CHARACTERS}]*", str(text))][-1]
 
 
 def _short(value: object) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gzip
 import os
 import re
 import zipfile
@@ -39,7 +40,7 @@ class Archive:
 
 @dataclass(frozen=True)
 class Entry:
-    """One file. `relative` is its place in an output folder, and cannot lead out of it."""
+    """One file. `relative` is its place in the input, and cannot lead out of a folder."""
 
     path: Path
     relative: Path
@@ -49,20 +50,34 @@ class Entry:
     def __str__(self) -> str:
         return str(self.path / self.relative if self.archive else self.path)
 
+    @property
+    def gzipped(self) -> bool:
+        return self.relative.name.lower().endswith((".dcm.gz", ".ima.gz"))
+
     def head(self, size: int) -> bytes:
         with self._stream() as stream:
-            return stream.read(size)
+            return (gzip.GzipFile(fileobj=stream) if self.gzipped else stream).read(size)
 
     def open(self) -> BinaryIO:
-        if self.archive is None:
+        """The content. Packed files go to memory, as seeking would unpack them again and again."""
+        if self.archive is None and not self.gzipped:
             return self._stream()
-        with self._stream() as stream:  # seeking in a zip would unpack it again and again
-            return BytesIO(stream.read(self.archive.zip.infolist()[self.index].file_size))
+        with self._stream() as stream:
+            member = self.archive.zip.infolist()[self.index] if self.archive else None
+            content = stream.read(member.file_size if member else -1)
+        return self._gunzipped(content) if self.gzipped else BytesIO(content)
 
     def _stream(self) -> Any:
         if self.archive is None:
             return self.path.open("rb")
         return self.archive.zip.open(self.archive.zip.infolist()[self.index])
+
+    def _gunzipped(self, packed: bytes) -> BinaryIO:
+        stream, content = gzip.GzipFile(fileobj=BytesIO(packed)), BytesIO()
+        while content.write(stream.read(2**20)):
+            limits.require_expansion(self, len(packed), content.tell())
+        content.seek(0)
+        return content
 
 
 def is_zip(path: Path) -> bool:
@@ -100,12 +115,8 @@ def in_zip(path: Path) -> list[Entry]:
             f"{path}: the zip is not packed by Deflate. Unpack it, and give the folder."
         )
     sizes = [member.file_size for member in members.values()]
-    most = limits.most_unpacked(path.stat().st_size, limits.MOST_ZIP_BYTES)
-    if sum(sizes) > most or max(sizes, default=0) > limits.MOST_PACKED_BYTES:
-        raise InputError(
-            f"{path}: it would unpack to {sum(sizes):,} bytes, past the limit for a zip of its "
-            "size. If you trust it, unpack it and give the folder."
-        )
+    limits.require_expansion(path, path.stat().st_size, sum(sizes), limits.MOST_ZIP_BYTES)
+    limits.require_expansion(path, path.stat().st_size, max(sizes, default=0))
     names = [_confined(member.filename) for member in members.values()]
     # Folders come first, so that a file with a folder's name is the one that gets renamed.
     folders = list({str(parent) for name in names for parent in name.parents})

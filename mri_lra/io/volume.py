@@ -44,7 +44,7 @@ def as_stack(volume: Volume, name: str, files: Mapping[str, bytes] | None = None
     keys = sidecars.fields(files) or {}
     kind = _kind(volume, name, keys)
     label = safe_label(name) or "image"
-    denoised = provenance.says_denoised((volume.history, keys.get(provenance.KEY)))
+    history = provenance.denoising_line((keys.get(provenance.KEY), volume.history))
     shape = volume.scan_shape
 
     def load() -> Scan:
@@ -61,9 +61,9 @@ def as_stack(volume: Volume, name: str, files: Mapping[str, bytes] | None = None
             oriented=volume.oriented,
             acquisition=sidecars.acquisition(keys) | sidecars.b_values(files),
             skip_reason=kinds.SKIP_REASONS.get(kind),
-            already_denoised=denoised,
+            already_denoised=bool(history),
             warnings=(*volume.warnings, *sidecars.doubts(files, prod(shape[3:]))),
-            source=replace(volume.source, sidecars=files),
+            source=replace(volume.source, sidecars=files, history=history),
         )
 
     return Stack(
@@ -72,7 +72,7 @@ def as_stack(volume: Volume, name: str, files: Mapping[str, bytes] | None = None
         spacing=spacing_of(volume.affine),
         kind=kind,
         skip_reason=kinds.SKIP_REASONS.get(kind),
-        already_denoised=denoised,
+        already_denoised=bool(history),
         sidecar_suffixes=tuple(files),
         load=load,
     )

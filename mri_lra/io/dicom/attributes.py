@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from math import isfinite
 from typing import Any, NamedTuple
 
-from pydicom.datadict import tag_for_keyword
+from pydicom.datadict import keyword_dict
 from pydicom.dataelem import RawDataElement
 from pydicom.dataset import Dataset
 from pydicom.tag import Tag
@@ -91,7 +91,7 @@ def _macros(group: Dataset) -> tuple[list[Dataset], list[Dataset]]:
 
 
 def _public(dataset: Dataset, keyword: str) -> Any:
-    tag = tag_for_keyword(keyword)
+    tag = keyword_dict[keyword]
     return dataset[tag].value if tag in dataset.keys() else None  # noqa: SIM118 - much faster
 
 

@@ -40,11 +40,8 @@ def move_to_series(dataset: Dataset, series: NewSeries, number: int, made: Prove
     _set(dataset, "SOPInstanceUID", generate_uid(None))
     _set(dataset, "SeriesInstanceUID", series.uid)
     _set(dataset, "SeriesNumber", number)
-    _set(
-        dataset,
-        "SeriesDescription",
-        derived_description(Attributes([dataset]).text("SeriesDescription")),
-    )
+    description = Attributes([dataset]).text("SeriesDescription", "ProtocolName") or "MR"
+    _set(dataset, "SeriesDescription", derived_description(description))
     _set(dataset, "InstanceCreationDate", f"{series.created:%Y%m%d}")
     _set(dataset, "InstanceCreationTime", f"{series.created:%H%M%S}")
     for keyword in ("ConcatenationUID", "SOPInstanceUIDOfConcatenationSource"):
@@ -76,14 +73,12 @@ def mark_derived(dataset: Dataset, frames: Mapping[int, Provenance]) -> None:
 
 def derived_description(text: str) -> str:
     """Converters match words at either end of a description, so a long one loses its middle."""
-    room = _LONGEST_DESCRIPTION - len(_SUFFIX)
-    # Validators count bytes, and UTF-8 is at least as long as the other character sets.
-    if len(text.encode()) > room and (
-        len(text) > room or len(text.encode()) <= _LONGEST_DESCRIPTION
-    ):
-        ends = text.encode()[: room // 2], text.encode()[1 - room // 2 :]
-        text = "~".join(end.decode(errors="ignore") for end in ends)
-    return text + _SUFFIX if text else _SUFFIX[1:]
+    # Some validators count bytes, so a description that passed them must still do so.
+    in_bytes = len(text.encode()) <= _LONGEST_DESCRIPTION
+    result, kept = text + _SUFFIX, _LONGEST_DESCRIPTION // 2
+    while len(result.encode() if in_bytes else result) > _LONGEST_DESCRIPTION:
+        result, kept = f"{text[:kept]}..{text[-kept:]}{_SUFFIX}", kept - 1
+    return result
 
 
 def _mark_enhanced(dataset: Dataset, frames: Mapping[int, Provenance]) -> None:

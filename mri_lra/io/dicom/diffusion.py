@@ -13,6 +13,12 @@ Vector = tuple[float, ...]
 _NO_DIRECTION = (0.0, 0.0, 0.0)
 # GE may add a multiple of this to the b-value.
 _GE_B_OFFSET = 1_000_000
+# The signs that turn GE's axes into row, column and normal, for sagittal, coronal and axial
+# slices, by phase-encoding direction. They give the tables that dcm2niix gives.
+_GE_SIGNS = {
+    "COL": ((1, 1, -1), (-1, 1, 1), (-1, -1, 1)),
+    "ROW": ((1, -1, -1), (1, 1, 1), (-1, 1, 1)),
+}
 
 
 class Gradient(NamedTuple):
@@ -40,6 +46,11 @@ def read_gradient(attributes: Attributes, orientation: Vector | None) -> Gradien
     return Gradient(b_value, _unit(_direction(attributes, orientation)))
 
 
+def nearest_plane(orientation: Vector) -> int:
+    """0 for sagittal, 1 for coronal and 2 for axial."""
+    return int(np.abs(np.cross(orientation[:3], orientation[3:])).argmax())
+
+
 def _direction(attributes: Attributes, orientation: Vector | None) -> Vector:
     if orientation and (along_image := attributes.numbers(vendors.UIH_DIRECTION, 3)):
         return _to_patient(along_image, orientation)
@@ -63,7 +74,10 @@ def _ge_gradient(attributes: Attributes, orientation: Vector | None) -> Gradient
         return Gradient(b_value, _NO_DIRECTION)
     if 0.03 < length < 0.97:
         b_value = max(5.0, 5.0 * round(b_value * length**2 / 5))
-    return Gradient(b_value, _unit(_to_patient((x, y, z), orientation)))
+    phase = "ROW" if attributes.text("InPlanePhaseEncodingDirection") == "ROW" else "COL"
+    signs = _GE_SIGNS[phase][nearest_plane(orientation)]
+    along_image = np.multiply((y, x, z) if phase == "ROW" else (x, y, z), signs)
+    return Gradient(b_value, _unit(_to_patient(tuple(along_image), orientation)))
 
 
 def _components(attributes: Attributes, keys: list[Private]) -> Vector:

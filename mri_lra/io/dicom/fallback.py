@@ -11,6 +11,7 @@ from pydicom import uid
 from pydicom.dataset import Dataset, FileMetaDataset
 
 from mri_lra.io.dicom.files import syntax_of
+from mri_lra.io.faults import silenced
 
 _PIXEL_MODULE = (
     *("Rows", "Columns", "NumberOfFrames", "BitsAllocated", "BitsStored", "HighBit"),
@@ -21,7 +22,7 @@ _PIXEL_MODULE = (
 def decode(dataset: Dataset) -> NDArray[Any]:
     import SimpleITK as sitk
 
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as folder, silenced(b"premature end", b"bad huffman code"):
         path = Path(folder, "pixels.dcm")
         _bare_pixels(dataset).save_as(path, enforce_file_format=True)
         return sitk.GetArrayFromImage(sitk.ReadImage(str(path), imageIO="GDCMImageIO"))

@@ -18,12 +18,12 @@ from pydicom.uid import (
     ImplicitVRLittleEndian,
 )
 
-from mri_lra.errors import InputError
 from mri_lra.io import limits
 from mri_lra.io.tree import Entry
 
 Origin = Entry | Dataset
 HEAD_BYTES = 1024
+_INSTANCE_NUMBER = 0x00200013
 _FIRST_GROUPS = (b"\x00\x00", b"\x02\x00", b"\x08\x00", b"\x00\x08")
 _STORAGE_CLASS_ROOT = b"1.2.840.10008.5.1.4."
 
@@ -53,6 +53,16 @@ def read_header(origin: Origin) -> tuple[Dataset, int]:
         return _with_syntax(dataset), max(0, stream.seek(0, os.SEEK_END) - start - 8)
 
 
+def read_identity(entry: Entry) -> Dataset:
+    """The elements up to the instance number, which may be sound in a file damaged further on."""
+    with entry.open() as stream:
+        if _is_deflated(stream):
+            return Dataset()
+        return pydicom.filereader.read_partial(
+            stream, lambda tag, *_: tag > _INSTANCE_NUMBER, force=True
+        )
+
+
 def read_whole(origin: Origin) -> Dataset:
     """A dataset that the caller may edit."""
     if isinstance(origin, Dataset):
@@ -75,7 +85,7 @@ def _is_deflated(stream: BinaryIO) -> bool:
 
 def _require_bounded_inflation(entry: Entry, stream: BinaryIO) -> None:
     """pydicom inflates a whole dataset at once, so count its bytes first."""
-    most = limits.most_unpacked(stream.seek(0, os.SEEK_END), limits.MOST_PACKED_BYTES)
+    file_size = stream.seek(0, os.SEEK_END)
     stream.seek(0)
     pydicom.filereader.read_preamble(stream, force=True)
     meta = pydicom.filereader.read_dataset(
@@ -86,11 +96,7 @@ def _require_bounded_inflation(entry: Entry, stream: BinaryIO) -> None:
         if not (packed := stream.read(2**14)):
             break
         size += len(inflater.decompress(packed))
-        if size > most:
-            raise InputError(
-                f"{entry}: it would inflate to over {most:,} bytes, past the limit for a file of "
-                "its size. If you trust it, export it uncompressed."
-            )
+        limits.require_expansion(entry, file_size, size)
     stream.seek(0)
 
 

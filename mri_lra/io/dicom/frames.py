@@ -17,7 +17,7 @@ from mri_lra.io.dicom.diffusion import Gradient, Vector, read_gradient
 from mri_lra.io.dicom.files import Origin, name_of, syntax_of
 from mri_lra.io.dicom.tiles import Tile, read_tiles
 from mri_lra.io.faults import damaged
-from mri_lra.io.provenance import KEY, says_denoised
+from mri_lra.io.provenance import KEY, denoising_line
 from mri_lra.io.values import Storage
 from mri_lra.scan import Kind
 
@@ -37,6 +37,8 @@ _CONTRASTS = {
 _VOLUME_KEYS = (
     ("TemporalPositionIndex", "TemporalPositionIdentifier"),
     (vendors.PHILIPS_DIFFUSION_ORDER,),
+    (vendors.PHILIPS_B_NUMBER,),
+    (vendors.PHILIPS_GRADIENT_NUMBER,),
     (vendors.PHILIPS_PHASE_NUMBER,),
     ("AcquisitionNumber",),
 )
@@ -53,7 +55,7 @@ class Instance:
     series_number: int | None = None
     description: str = ""
     number: int = 0
-    already_denoised: bool = False
+    history: str = ""
     written_here: bool = False
     frames: list[Frame] = field(default_factory=list, repr=False)
     skip_reason: str | None = None
@@ -102,9 +104,9 @@ def identify(instance: Instance, dataset: Dataset) -> None:
     instance.number = int(attributes.number("InstanceNumber") or 0)
     equipment = attributes.values("ContributingEquipmentSequence")
     instance.written_here = any(item.get("Manufacturer") == KEY for item in equipment)
-    instance.already_denoised = says_denoised(
-        [attributes.text("DerivationDescription")]
-        + [item.get("ContributionDescription") for item in equipment]
+    instance.history = denoising_line(
+        [item.get("ContributionDescription") for item in equipment]
+        + [attributes.text("DerivationDescription")]
     )
 
 
@@ -141,7 +143,7 @@ def read_frames(instance: Instance, dataset: Dataset, pixel_bytes: int) -> list[
         placed = whole._replace(
             position=position if position and max(map(abs, position)) < 1e9 else None
         )
-        shared = _describe(attributes, instance.description) | {
+        shared: dict[str, Any] = _describe(attributes, instance.description) | {
             "storage": _storage(dataset, attributes),
             "gradient": read_gradient(attributes, orientation),
         }

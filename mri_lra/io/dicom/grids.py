@@ -198,7 +198,8 @@ def _aligned(repeats: list[list[Frame]]) -> list[list[Frame]]:
 def _ragged_volumes(repeats: list[list[Frame]]) -> list[dict[int, Frame]]:
     """Tell volumes apart when some slices are missing, so that time points are never mixed."""
     start = min(frame.instance.number for frames in repeats for frame in frames)
-    longest = max(map(len, repeats))
+    fullest = max(repeats, key=len)
+    longest = len(fullest)
     labels: list[Callable[[Frame, int], Hashable]] = [
         lambda frame, _: (frame.volume_key, frame.gradient),
         lambda frame, _: (frame.instance.number - start) // len(repeats),
@@ -208,7 +209,7 @@ def _ragged_volumes(repeats: list[list[Frame]]) -> list[dict[int, Frame]]:
     for label in labels:
         volumes: dict[Hashable, dict[int, Frame]] = defaultdict(dict)
         # The fullest position first, so that the volumes come in its order.
-        for rank, frame in enumerate(max(repeats, key=len)):
+        for rank, frame in enumerate(fullest):
             volumes[label(frame, rank)] = {}
         for place, frames in enumerate(repeats):
             for rank, frame in enumerate(frames):

@@ -46,7 +46,7 @@ def read_instance(instance: Instance) -> tuple[Dataset, NDArray[Any]]:
 
 
 def has_gradients(grid: Grid) -> bool:
-    """Whether there is a diffusion table: some b-value above 0, with its direction if needed."""
+    """Whether there is a diffusion table: some b-value above 0."""
     return any(frames[0].gradient and frames[0].gradient.b_value > 0 for frames in grid.volumes)
 
 
@@ -87,7 +87,7 @@ def load_scan(grid: Grid, name: str) -> Scan:
         padding=padding,
         acquisition=acquisition | sidecars.b_values(source.sidecars),
         skip_reason=grid.first.skip_reason,
-        already_denoised=grid.first.instance.already_denoised,
+        already_denoised=bool(source.history),
         warnings=tuple(doubts),
         source=source,
     )
@@ -96,10 +96,7 @@ def load_scan(grid: Grid, name: str) -> Scan:
 def _doubts(dataset: Dataset, instance: Instance) -> Iterator[str]:
     if is_lossy(dataset):
         yield "the pixels went through lossy compression, which alters their noise"
-    if (
-        Attributes([dataset]).values("ImageType")[:1] == ["DERIVED"]
-        and not instance.already_denoised
-    ):
+    if Attributes([dataset]).values("ImageType")[:1] == ["DERIVED"] and not instance.written_here:
         yield "the images are marked DERIVED, so their noise may already have been altered"
 
 
@@ -126,5 +123,6 @@ def _source(grid: Grid, acquisition: dict[str, Any]) -> DicomSource:
         grid=grid,
         storage=replace(grid.first.storage, bits=None) if len(storages) == 1 else None,
         sidecars=files,
+        history=grid.first.instance.history,
         extras=("patient, study and private elements",),
     )

@@ -4,17 +4,18 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-import numpy as np
 from pydicom.uid import MediaStorageDirectoryStorage
 
 from mri_lra.errors import InputError
 from mri_lra.io import limits
 from mri_lra.io.contents import Series, Stack
 from mri_lra.io.dicom import files, frames
+from mri_lra.io.dicom.diffusion import nearest_plane
 from mri_lra.io.dicom.frames import Frame, Instance
 from mri_lra.io.dicom.grids import Grid, sort_into_grids
 from mri_lra.io.dicom.load import has_gradients, load_scan, read_instance
@@ -65,6 +66,9 @@ def _examine(origin: files.Origin) -> Instance | str:
                 instance.frames = frames.read_frames(instance, dataset, pixel_bytes)
     except InputError as error:
         instance.damage = str(error)
+        if isinstance(origin, Entry) and not instance.series_uid:
+            with suppress(InputError), parsing(name, "the DICOM header"):
+                frames.identify(instance, files.read_identity(origin))
     return instance
 
 
@@ -81,7 +85,7 @@ def _folder(instance: Instance) -> Path | None:
 
 
 def _by_series(instances: list[Instance]) -> list[list[Instance]]:
-    groups = defaultdict(list)
+    groups: dict[Hashable, list[Instance]] = defaultdict(list)
     for instance in instances:
         if not instance.damage:
             fallback = (instance.study_uid, instance.series_number, _folder(instance))
@@ -148,7 +152,7 @@ def _stacks(name: str, slices: list[Frame]) -> list[Stack]:
                 spacing=spacing_of(grid.affine()),
                 kind=grid.first.kind,
                 skip_reason=grid.first.skip_reason,
-                already_denoised=grid.first.instance.already_denoised,
+                already_denoised=bool(grid.first.instance.history),
                 regular=grid.regular,
                 sidecar_suffixes=(".json", ".bval", ".bvec") if has_gradients(grid) else (".json",),
                 load=partial(load_scan, grid, label),
@@ -206,8 +210,7 @@ def _labels(name: str, grids: list[Grid]) -> Iterator[str]:
 def _plane(grid: Grid) -> str:
     if grid.first.orientation is None:
         return ""
-    normal = np.cross(*np.reshape(grid.first.orientation, (2, 3)))
-    return ("sag", "cor", "ax")[int(np.abs(normal).argmax())]
+    return ("sag", "cor", "ax")[nearest_plane(grid.first.orientation)]
 
 
 def _with_distinct_stacks(series: list[Series]) -> list[Series]:

@@ -57,9 +57,8 @@ def _mosaic(
         return _cut(name, whole, side, side, [None] * count)
     row, column = np.reshape(orientation, (2, 3))
     # The header places the whole mosaic as if it were one large slice with the same centre.
-    margin = (1 - 1 / side) / 2
-    origin = np.array(whole.position)
-    origin += margin * (whole.columns * spacing[0] * row + whole.rows * spacing[1] * column)
+    across, down = ((size - size // side) / 2 for size in (whole.columns, whole.rows))
+    origin = whole.position + across * spacing[0] * row + down * spacing[1] * column
     normal = np.cross(row, column)
     declared = vendors.csa_numbers(attributes, "SliceNormalVector")
     if len(declared) == 3 and np.dot(declared, normal) < 0:
@@ -71,9 +70,9 @@ def _mosaic(
 def _cut(
     name: str, whole: Tile, down: int, across: int, positions: list[Vector | None]
 ) -> list[Tile]:
-    if whole.rows % down or whole.columns % across:
-        raise _unpackable(name, "mosaic", "a slice count that fits its size")
     rows, columns = whole.rows // down, whole.columns // across
+    if not (rows and columns):
+        raise _unpackable(name, "mosaic", "a slice count that fits its size")
     return [
         Tile(n // across * rows, n % across * columns, rows, columns, position, n)
         for n, position in enumerate(positions)

@@ -20,6 +20,8 @@ PHILIPS_SCALE_SLOPE = Private(0x2005, "Philips MR Imaging DD 001", 0x0E, "FL")
 PHILIPS_DIRECTION = [
     Private(0x2005, "Philips MR Imaging DD 001", offset, "FL") for offset in (0xB0, 0xB1, 0xB2)
 ]
+PHILIPS_B_NUMBER = Private(0x2005, "Philips MR Imaging DD 005", 0x12, "IS")
+PHILIPS_GRADIENT_NUMBER = Private(0x2005, "Philips MR Imaging DD 005", 0x13, "IS")
 PHILIPS_DIFFUSION_ORDER = Private(0x2005, "Philips MR Imaging DD 006", 0x96, "IS")
 
 SIEMENS_TILE_COUNT = Private(0x0019, "SIEMENS MR HEADER", 0x0A, "US")

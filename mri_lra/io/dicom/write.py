@@ -34,6 +34,8 @@ _ENCAPSULATION = (
 )
 
 Result = tuple[Scan, Provenance]
+# A frame, its new values, the name of its stack, and how they were made.
+_Slice = tuple[Frame, NDArray[Any], str, Provenance]
 
 
 def new_series_numbers(everything: Sequence[Series]) -> dict[Instance, int]:
@@ -65,7 +67,7 @@ def derived_datasets(
     Frames that are in none of `results` keep their pixels. `clipped` is increased, by stack name,
     for each value that did not fit the stored range.
     """
-    slices = defaultdict(list)
+    slices: dict[Instance, list[_Slice]] = defaultdict(list)
     for scan, made in results:
         assert isinstance(scan.source, DicomSource)
         for instance, places in places_by_instance(scan.source.grid).items():
@@ -94,7 +96,7 @@ def encode(instance: Instance, dataset: Dataset) -> memoryview:
 
 def _processed(
     instance: Instance,
-    slices: Sequence[tuple[Frame, NDArray[Any], str, Provenance]],
+    slices: Sequence[_Slice],
     clipped: Counter[str],
 ) -> Dataset:
     dataset, pixels = read_instance(instance)
