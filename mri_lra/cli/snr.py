@@ -21,11 +21,12 @@ from mri_lra.cli.common import (
     running,
     tell,
 )
+from mri_lra.cli.denoise_flags import SeriesOption
 
 if TYPE_CHECKING:
-    from mri_lra.quality.results import Denoising, StackSnr
+    from mri_lra.quality.results import Denoising, SnrResult, StackSnr
 
-_SCANS, _ROIS, _FILES = "Other scans", "ROIs and noise", "Output files"
+_SCANS, _ROIS, _FILES = "Other scans", "ROIs and noise", "Files"
 
 
 def _option(flag: str, metavar: str, panel: str, text: str) -> Any:
@@ -54,15 +55,6 @@ def command(
     denoised: Annotated[
         Path | None,
         _option("--denoised", "SCAN", _SCANS, "The denoised INPUT, to check for lost detail."),
-    ] = None,
-    series: Annotated[
-        list[str] | None,
-        _option(
-            "--series",
-            "WHICH",
-            _SCANS,
-            "Measure only this series or stack of INPUT, as `mri-lra info` lists it. May be repeated.",
-        ),
     ] = None,
     roi: Annotated[
         list[Path] | None,
@@ -105,6 +97,7 @@ def command(
             "--save-roi", "FILE", _FILES, "Write the ROIs used, as .csv, .seg.nrrd or .nii.gz."
         ),
     ] = None,
+    series: SeriesOption = None,
     as_json: JsonFlag = False,
     quiet: QuietFlag = False,
     force: ForceFlag = False,
@@ -139,6 +132,7 @@ def command(
     if as_json:
         print_json(result.summary())
     else:
+        _print_assumptions(result)
         for stack in result.stacks:
             _print_stack(stack)
     if not quiet:
@@ -146,6 +140,13 @@ def command(
             tell(f"Left out {skipped.name}: {skipped.reason}")
         for path in filter(None, (report, csv, save_roi)):
             tell(f"Wrote {path}")
+
+
+def _print_assumptions(result: SnrResult) -> None:
+    used = {m.method: m.assumptions for m in result.measurements if m.snr is not None}
+    if used:
+        print_table(("Method", "Assumes"), list(used.items()))
+        print()
 
 
 def _print_stack(stack: StackSnr) -> None:

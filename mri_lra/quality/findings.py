@@ -60,6 +60,13 @@ def about_snr(
     by_method = {item.method: item for item in measurements if item.roi == headline.roi}
     yield from _unmeasured(study, measurements, headline)
     yield from _about_repeats(study, by_method)
+    plain = by_method.get("plain-air-sd")
+    if study.denoised is not None and plain and plain.snr and plain.apparent_snr is None:
+        yield _note(
+            "no-apparent-air",
+            "Denoising has left the air zero or flat, so the air methods give no apparent SNR "
+            "after it. Removing the noise floor does that; --no-bias-correction keeps it.",
+        )
     with suppress(NotMeasurableError):
         yield from _about_air(study, sources.air(headline.volumes or study.series.main), by_method)
     if study.noise_scan is not None and study.signal:

@@ -54,9 +54,12 @@ def check_denoising(study: Study) -> Denoising:
     spacing = np.delete(study.scan.spacing, layout.slice_axis)
     solid = tissue & layout.bright[slices]
     solid = solid if solid.sum() >= _FEWEST_VOXELS else tissue
+    residual = ((before - after) / (1 if sigma is None else sigma))[solid].astype(float)
+    directions = (_edge_figures(residual, edges[solid]) for edges in _edge_strengths(study, slices))
     found = replace(
         found,
-        **_residual_figures(before, after, sigma, solid),
+        residual_sd_over_sigma=None if sigma is None else _rms(residual),
+        **max(directions, key=lambda figures: figures["edge_correlation"] or -1),
         **edge_sharpness(before, after, tissue, spacing),
         **_errors(study, slices, before, after, solid),
     )
@@ -85,28 +88,40 @@ def _restore_floor(
         return after, False
     floor = sigma * floor_over_sigma(np.abs(after) / sigma, study.floor_coils).astype(np.float32)
     floor *= valid & grow(before != after, 2)
-    if np.sum((before - after) * floor, dtype=float) <= 0.5 * np.sum(floor**2, dtype=float):
+    # Air can be darker than the model's floor, and no more can be removed than was there.
+    removable = np.minimum(floor, np.abs(before))
+    if np.sum((before - after) * floor, dtype=float) <= 0.5 * np.sum(
+        removable * floor, dtype=float
+    ):
         return after, False
-    return after + floor, True
+    # Where the result is zero, the input may have been anywhere up to the floor.
+    return after + np.where(after == 0, removable, floor), True
 
 
-def _residual_figures(
-    before: Planes, after: Planes, sigma: Planes | None, tissue: Mask
-) -> dict[str, Any]:
-    residual = ((before - after) / (1 if sigma is None else sigma))[tissue].astype(float)
-    smooth = ndimage.gaussian_filter(after, (0, 1, 1))
+def _edge_strengths(study: Study, slices: NDArray[np.intp]) -> list[Planes]:
+    """The result's slope within each slice and, if it has neighbours, its change across them."""
+    assert study.denoised is not None
+    layout, denoised = study.layout, study.denoised[..., study.main_volume]
+
+    def smooth(step: int) -> Planes:
+        planes = layout.pile(denoised, (slices + step).clip(0, len(layout.image) - 1))
+        return ndimage.gaussian_filter(planes, (0, 1, 1))
+
+    here = smooth(0)
+    slopes = [np.hypot(*np.gradient(here, axis=(1, 2)))]
+    if len(layout.image) > 1:
+        slopes.append(np.abs(smooth(1) - here) + np.abs(smooth(-1) - here))
     # The slope peaks on an edge, and what blur removes peaks beside it.
-    strength = ndimage.maximum_filter(np.hypot(*np.gradient(smooth, axis=(1, 2))), (1, 3, 3))[
-        tissue
-    ]
+    return [ndimage.maximum_filter(slope, (1, 3, 3)) for slope in slopes]
+
+
+def _edge_figures(residual: NDArray[np.float64], strength: Planes) -> dict[str, Any]:
     flat, steep = np.percentile(strength, [50, 90])
     in_flat, on_edges = _rms(residual[strength <= flat]), _rms(residual[strength >= steep])
-    varies = np.ptp(strength) > 0 and np.ptp(np.abs(residual)) > 0
+    size = np.abs(residual)
+    varies = np.ptp(strength) > 0 and np.ptp(size) > 0
     return {
-        "residual_sd_over_sigma": None if sigma is None else _rms(residual),
-        "edge_correlation": float(np.corrcoef(np.abs(residual), strength)[0, 1])
-        if varies
-        else None,
+        "edge_correlation": float(np.corrcoef(size, strength)[0, 1]) if varies else None,
         "edge_residual_ratio": on_edges / in_flat if in_flat else None,
     }
 

@@ -13,9 +13,10 @@ from scipy import ndimage
 
 from mri_lra.quality.rois.layout import Mask
 
-_OFFSETS = np.arange(-4, 4.5, 0.5)  # voxels along the edge's normal
+_STEP = 0.5
+_OFFSETS = np.arange(-4.25, 4.5, _STEP)  # voxels along the edge's normal
 _FEWEST_POINTS, _MOST_POINTS = 30, 6000
-_ABOVE_NOISE = 5.0
+_ABOVE_NOISE = 4.0
 
 Planes = NDArray[np.float32]
 
@@ -24,7 +25,7 @@ def edge_sharpness(
     before: Planes, after: Planes, tissue: Mask, spacing: NDArray[np.float64]
 ) -> dict[str, Any]:
     """The fields of `Denoising` about edges; none if no edge stands clear of the noise."""
-    points, normals = _edge_points(before, tissue)
+    points, normals = _edge_points(before, after, tissue)
     if points.shape[1] < _FEWEST_POINTS:
         return {}
     across = points[:, :, None] + normals[:, :, None] * _OFFSETS
@@ -33,7 +34,7 @@ def edge_sharpness(
         ndimage.map_coordinates(image, across, order=1, mode="nearest").mean(axis=0, dtype=float)
         for image in (before, after)
     ]
-    slope_before, slope_after = (float(np.max(p[2:] - p[:-2])) for p in profiles)
+    slope_before, slope_after = (float(np.diff(p).max()) / _STEP for p in profiles)
     if slope_before <= 0:
         return {}
     height = float(np.ptp(profiles[0])) * millimetres
@@ -44,12 +45,16 @@ def edge_sharpness(
     }
 
 
-def _edge_points(image: Planes, tissue: Mask) -> tuple[NDArray[Any], NDArray[Any]]:
-    """The crests of the strongest edges, and their unit normals; both are shaped (3, points)."""
-    along_u, along_v = np.gradient(ndimage.gaussian_filter(image, (0, 1.2, 1.2)), axis=(1, 2))
+def _edge_points(before: Planes, after: Planes, tissue: Mask) -> tuple[NDArray[Any], NDArray[Any]]:
+    """The crests of the strongest edges, and their unit normals; both are shaped (3, points).
+
+    They are found in the result: in the input, noise would pick the points that it had steepened.
+    """
+    along_u, along_v = _gradient(after)
     slope = np.hypot(along_u, along_v)
     # Where noise alone makes the slope, its lower quartile is 0.76 of its SD per axis.
-    quiet, steep = np.percentile(slope[tissue], [25, 85])
+    quiet = np.percentile(np.hypot(*_gradient(before))[tissue], 25)
+    steep = np.percentile(slope[tissue], 85)
     strong = tissue & (slope > max(steep, _ABOVE_NOISE * quiet / 0.76))
     points = np.array(np.nonzero(strong), float)
     normals = (
@@ -59,6 +64,12 @@ def _edge_points(image: Planes, tissue: Mask) -> tuple[NDArray[Any], NDArray[Any
         ndimage.map_coordinates(slope, points + side * normals, order=1, mode="nearest")
         for side in (1, -1)
     )
-    crest = np.flatnonzero((slope[strong] >= ahead) & (slope[strong] >= behind))
+    crest = np.flatnonzero((slope[strong] > ahead) & (slope[strong] >= behind))
     crest = crest[:: 1 + crest.size // _MOST_POINTS]
-    return points[:, crest], normals[:, crest]
+    rise, fall = (slope[strong] - behind)[crest], (slope[strong] - ahead)[crest]
+    to_vertex = (rise - fall) / (2 * (rise + fall))
+    return points[:, crest] + to_vertex * normals[:, crest], normals[:, crest]
+
+
+def _gradient(image: Planes) -> tuple[Planes, ...]:
+    return tuple(np.gradient(ndimage.gaussian_filter(image, (0, 1.2, 1.2)), axis=(1, 2)))

@@ -62,7 +62,7 @@ class Study:
 
     @cached_property
     def placement(self) -> Placement:
-        return place_rois(self.scan, self.layout, self.given_rois)
+        return place_rois(self.scan, self.layout, self.model, self.given_rois)
 
     @cached_property
     def signal(self) -> list[Region]:

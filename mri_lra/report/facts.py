@@ -94,7 +94,7 @@ def denoising_checks(found: Denoising) -> list[Check]:
     limits = (
         ("Residual SD / σ", found.residual_sd_over_sigma, residual.MOST_RESIDUAL),
         (
-            "Residual's correlation with edges",
+            "Correlation with edges",
             found.edge_correlation,
             residual.MOST_EDGE_CORRELATION,
         ),

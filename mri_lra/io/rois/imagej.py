@@ -71,14 +71,17 @@ def _fill(who: str, drawing: ImagejRoi, scan: Scan) -> NDArray[np.bool_]:
             f"{who} is empty: a {drawing.roitype.name.lower()} selection has no area. "
             "Remove it, or draw a rectangle, oval or polygon."
         )
-    box: tuple[float, float, float, float]
-    box = (drawing.left, drawing.top, drawing.right - drawing.left, drawing.bottom - drawing.top)
-    if drawing.subpixelrect:
-        box = (drawing.xd, drawing.yd, drawing.widthd, drawing.heightd)
-    require_inside(who, scan, plane, *box)
+    x, y, width, height = _bounds(drawing)
+    require_inside(who, scan, plane, x, y, width, height)
     if drawing.roitype == ROI_TYPE.RECT and drawing.rounded_rect_arc_size:
-        return _rounded_box(plane, *box, drawing.rounded_rect_arc_size)
-    return box_mask(plane, *box, ellipse=drawing.roitype == ROI_TYPE.OVAL)
+        return _rounded_box(plane, x, y, width, height, drawing.rounded_rect_arc_size)
+    return box_mask(plane, x, y, width, height, ellipse=drawing.roitype == ROI_TYPE.OVAL)
+
+
+def _bounds(drawing: ImagejRoi) -> tuple[float, float, float, float]:
+    if drawing.subpixelrect:
+        return drawing.xd, drawing.yd, drawing.widthd, drawing.heightd
+    return drawing.left, drawing.top, drawing.right - drawing.left, drawing.bottom - drawing.top
 
 
 def _rounded_box(

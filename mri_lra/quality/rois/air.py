@@ -34,13 +34,16 @@ def place_air(layout: Layout, tiles: Tiles, phase_axis: int | None) -> Air:
     sheltered = clean & ~tiles.touch(shadow)
     enough = sheltered.sum() * tiles.side**2 >= ENOUGH_AIR
     filled = _share(layout.blank, ~layout.body)
-    if _share(layout.blank, ~(layout.body | shadow)) > 0.8 or (filled > 0.5 and not enough):
+    scarce = clean.sum() * tiles.side**2 < ENOUGH_AIR
+    masked = (filled > 0.5 and not enough) or (filled > 0.2 and scarce)
+    if masked or _share(layout.blank, ~(layout.body | shadow)) > 0.8:
         return Air(problem=f"the air is masked or zero-filled ({filled:.0%} of it holds no data)")
     if not clean.any():
         return Air(problem="the object leaves no clear air in the field of view")
     reference = sheltered if sheltered.sum() >= 12 else clean
-    chosen = sheltered if enough else clean
-    chosen = chosen & _typical(tiles.mean, reference) & _typical(tiles.sd, reference)
+    odd = clean & ~(_typical(tiles.mean, reference) & _typical(tiles.sd, reference))
+    # Whatever spoils one tile usually reaches, more faintly, into its neighbours.
+    chosen = (sheltered if enough else clean) & ~grow(odd, 1)
     if not chosen.any():
         return Air(problem="the air holds no uniform patch")
     u, v = (np.abs(np.linspace(-1, 1, count)) for count in tiles.counts)
@@ -50,7 +53,7 @@ def place_air(layout: Layout, tiles: Tiles, phase_axis: int | None) -> Air:
 
 
 def _share(part: Mask, whole: Mask) -> float:
-    return np.count_nonzero(part & whole) / max(np.count_nonzero(whole), 1)
+    return int(np.count_nonzero(part & whole)) / (int(np.count_nonzero(whole)) or 1)
 
 
 def _typical(values: NDArray[np.floating], reference: Mask) -> Mask:

@@ -106,7 +106,7 @@ def _fill_holes(plane: Mask) -> Mask:
     return np.asarray(gaps[1:-1, 1:-1] != gaps[0, 0])
 
 
-def _thresholds(values: NDArray[np.float32]) -> tuple[float, float]:
+def _thresholds(values: NDArray[np.floating]) -> tuple[float, float]:
     """The levels above which a smoothed voxel is not air, and is solid signal."""
     if values.size < 2 or values.min() == values.max():
         return -1.0, -1.0
@@ -123,7 +123,7 @@ def _thresholds(values: NDArray[np.float32]) -> tuple[float, float]:
     return float(faint), float(max(faint, air + 0.7 * (high[0] - air)))
 
 
-def _otsu_split(ordered: NDArray[np.float64]) -> int:
+def _otsu_split(ordered: NDArray[np.floating]) -> int:
     """The size of the lower class that maximises the variance between the two (Otsu, 1979)."""
     count = np.arange(1, ordered.size)
     sums = np.cumsum(ordered - ordered.mean())[:-1]

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from mri_lra.noise.model import NoiseModel
 from mri_lra.quality.rois.air import Air, place_air
 from mri_lra.quality.rois.layout import Layout
 from mri_lra.quality.rois.signal import place_signal
@@ -27,7 +28,7 @@ class Placement:
         return self.signal + self.air
 
 
-def place_rois(scan: Scan, layout: Layout, given: Sequence[Roi]) -> Placement:
+def place_rois(scan: Scan, layout: Layout, model: NoiseModel, given: Sequence[Roi]) -> Placement:
     settled = [roi if roi.role else _role_from_position(roi, layout) for roi in given]
     signal = tuple(roi for roi in settled if roi.role == "signal")
     air = tuple(roi for roi in settled if roi.role == "air")
@@ -37,7 +38,7 @@ def place_rois(scan: Scan, layout: Layout, given: Sequence[Roi]) -> Placement:
     if not signal:
         signal = tuple(
             Roi.from_mask(name, "signal", layout.on_grid(mask), automatic=True)
-            for name, mask in place_signal(layout, tiles).items()
+            for name, mask in place_signal(layout, tiles, model).items()
         )
     if not air:
         found = place_air(layout, tiles, _phase_axis(scan))

@@ -1,7 +1,7 @@
 """Automatic signal ROIs: NEMA's large central ROI on a flood phantom, uniform patches elsewhere.
 
-Uniformity is a generous limit and never a ranking: picking the quietest patches would pick
-low noise, and flatter the SNR.
+Noise alone hardly ever excludes a patch: picking the quietest would pick low noise, and flatter
+the SNR.
 """
 
 from __future__ import annotations
@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from mri_lra.noise.model import NoiseModel
 from mri_lra.quality.rois.layout import Layout, Mask, shrink
 from mri_lra.quality.rois.tiles import Tiles
 from mri_lra.roi import box_mask
@@ -24,11 +25,13 @@ _TISSUE_WIDTH, _TISSUE_GAP = 0.10, 0.20  # in log intensity, about a class's cen
 _VOXELS_PER_TISSUE = 40_000
 
 
-def place_signal(layout: Layout, tiles: Tiles) -> dict[str, Mask]:
+def place_signal(layout: Layout, tiles: Tiles, model: NoiseModel) -> dict[str, Mask]:
     """Masks by name, the most abundant tissue first; empty if the scan holds no image."""
     if (phantom := _phantom(layout)) is not None:
         return {PHANTOM: phantom}
-    found = {f"tissue-{number}": mask for number, mask in enumerate(_tissues(layout, tiles), 1)}
+    found = {
+        f"tissue-{number}": mask for number, mask in enumerate(_tissues(layout, tiles, model), 1)
+    }
     if found:
         return found
     core = shrink(layout.bright, 2)
@@ -58,8 +61,8 @@ def _flood_ellipse(layout: Layout, index: int) -> Mask | None:
     size = np.ceil((extent - 2) * np.sqrt(_PHANTOM_AREA)).clip(max=extent - 10)
     if size.min() < 8:
         return None
-    corner = np.round(np.array([u.min(), v.min()]) + (extent - size) / 2)
-    ellipse = box_mask(body.shape, *corner, *size, ellipse=True)
+    x, y = np.round(np.array([u.min(), v.min()]) + (extent - size) / 2)
+    ellipse = box_mask(body.shape, x, y, size[0], size[1], ellipse=True)
     if (ellipse & ~shrink(body, 3)).any() or not _is_plain(layout.image[index], ellipse):
         return None
     return ellipse
@@ -82,12 +85,11 @@ def _smooth_within(image: NDArray[np.float32], inside: Mask, width: float) -> ND
     )
 
 
-def _tissues(layout: Layout, tiles: Tiles) -> Iterator[Mask]:
+def _tissues(layout: Layout, tiles: Tiles, model: NoiseModel) -> Iterator[Mask]:
     inside = ~tiles.touch(~layout.bright) & (tiles.mean > 0)
     if not inside.any():
         return
-    limit = np.maximum(_noise_limit(layout, tiles, inside), 0.02 * tiles.mean)
-    left = inside & (tiles.sd <= limit)
+    left = _uniform(layout, tiles, inside, model)
     level = np.log(tiles.mean, where=left, out=np.zeros_like(tiles.mean))
     # At low SNR one tissue's tiles scatter by noise alone.
     scatter = 3 * np.median(tiles.sd[left] / tiles.mean[left]) / tiles.side
@@ -106,19 +108,15 @@ def _tissues(layout: Layout, tiles: Tiles) -> Iterator[Mask]:
         yield tiles.voxels(tiles.best(members, company, share))
 
 
-def _noise_limit(layout: Layout, tiles: Tiles, inside: Mask) -> float:
-    """A tile SD that noise alone hardly ever exceeds. Correlated noise scatters more widely."""
-    low, middle = np.percentile(tiles.sd[inside], [10, 50])
-    if low == 0:
-        return 0.0
-    quiet = inside & (tiles.sd <= middle)
-    sharing = 1.0
-    for axis in (1, 2):
-        steps = tiles.mean_square(np.diff(layout.image, axis=axis, prepend=np.float32(0)))
-        correlation = max(1 - float(steps[quiet].sum() / (2 * np.sum(tiles.sd[quiet] ** 2))), 0)
-        sharing *= 1 + 2 * correlation**2 + 2 * correlation**8
+def _uniform(layout: Layout, tiles: Tiles, inside: Mask, model: NoiseModel) -> Mask:
+    """The tiles whose SD noise alone explains, or else that have the least texture."""
+    correlation = np.delete(model.correlation, layout.slice_axis).clip(0)
+    sharing = np.prod(1 + 2 * correlation**2 + 2 * correlation**8)
     scatter = np.sqrt(sharing / 2) / (tiles.side + 2 * tiles.margin)
-    return float(low * max(1.6, np.exp(4.5 * scatter)))
+    sigma = tiles.centres(np.moveaxis(model.sigma_map, layout.slice_axis, 0))
+    quietest = np.percentile(tiles.sd[inside], 10)
+    limit = np.clip(sigma * (1.1 + 3.5 * scatter), 1.25 * quietest, 3 * quietest)
+    return inside & (tiles.sd <= np.maximum(limit, 0.02 * tiles.mean))
 
 
 def _densest(levels: NDArray[np.floating]) -> float:

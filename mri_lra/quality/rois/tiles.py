@@ -28,8 +28,9 @@ class Tiles:
         self.mean = np.abs(self._each(np.mean, layout.image))
         self.sd = self._each(np.std, layout.image)
 
-    def mean_square(self, array: NDArray[Any]) -> NDArray[Any]:
-        return self._each(np.mean, array * array)
+    def centres(self, array: NDArray[Any]) -> NDArray[Any]:
+        (u, v), (rows, columns) = self.start + self.side // 2, self.counts
+        return array[:, u :: self.side, v :: self.side][:, :rows, :columns]
 
     def touch(self, mask: Mask) -> Mask:
         """The tiles with any voxel of `mask` in them or in their margin."""

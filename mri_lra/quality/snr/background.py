@@ -13,7 +13,7 @@ from mri_lra.quality.snr.sampling import NoiseSample, NotMeasurableError, Region
 
 _MOST_COILS = 128
 _CHANCE = 3.0  # standard errors
-_MATTERS = 0.02  # a smaller departure of mean over SD is harmless, however certain
+_MATTERS = 0.04  # a smaller departure of mean over SD is harmless, however certain
 
 
 @dataclass(frozen=True, eq=False)

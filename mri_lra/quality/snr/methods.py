@@ -57,7 +57,7 @@ class Sources:
         if self.apparent:
             self._only_on_input(self.study.repeat is not None)
             second = self.volumes[..., self.study.next_like(volume)]
-        difference = region.take(self.volumes, [volume]) - second[region.indices][:, None]
+        difference = region.take(self.volumes, [volume]) - region.take(second[..., None], [0])
         return self._in_signal(NoiseSample(region, difference / np.sqrt(2)))
 
     def temporal(self, region: Region) -> Gauge:
@@ -78,6 +78,7 @@ class Sources:
         return self._in_signal(NoiseSample(region, contrasts, centred=False))
 
     def noise_scan(self, region: Region) -> Gauge:
+        self._only_on_input()
         background = self.noise_only(region)
 
         def gauge(slices: Sequence[int] | None) -> Noise:
@@ -85,7 +86,6 @@ class Sources:
             spread = background.sample.spread(slices) if own else background.whole
             return _from_sd(background, spread, shared=not own)
 
-        self._only_on_input()
         return gauge
 
     def noise_map(self, region: Region) -> Gauge:

@@ -43,7 +43,9 @@ class Series:
 
 def _levels(volumes: NDArray[Any]) -> NDArray[np.float64]:
     """Each volume's mean over the object."""
-    sparse = np.abs(np.nan_to_num(volumes[::2, ::2, :: 1 + volumes.shape[2] // 16], 0, 0, 0, 0))
+    sparse = np.abs(
+        np.nan_to_num(volumes[::2, ::2, :: 1 + volumes.shape[2] // 16], posinf=0, neginf=0)
+    )
     average = sparse.mean(axis=3)
     return np.asarray(sparse[average >= min(average.mean(), average.max())].mean(axis=0), float)
 

@@ -38,7 +38,9 @@ class Region:
     def take(self, series: NDArray[Any], volumes: Sequence[int] | None = None) -> Values:
         """The region's values in a 4-D array, with one column a volume."""
         chosen = self.volumes if volumes is None else volumes
-        return np.stack([series[..., v][self.indices] for v in chosen], axis=1, dtype=np.float64)
+        values = np.stack([series[..., v][self.indices] for v in chosen], axis=1, dtype=np.float64)
+        values[np.isinf(values)] = np.nan
+        return values
 
     @cached_property
     def rows_by_slice(self) -> dict[int, Indices]:
@@ -62,7 +64,7 @@ class Region:
     @cached_property
     def pairs(self) -> list[list[tuple[Indices, Indices]]]:
         """For each axis and lag, the rows of pairs of voxels that lie so far apart."""
-        return [[self._pairs(axis, lag) for lag in _LAGS] for axis in range(3)]
+        return [[self._pairs(axis, lag) for lag in _LAGS.tolist()] for axis in range(3)]
 
     def _pairs(self, axis: int, lag: int) -> tuple[Indices, Indices]:
         flat, grid = self.roi.flat, self.roi.grid
