@@ -3,17 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, fields, replace
+from math import isfinite
 from numbers import Integral, Real
 from typing import Any, Literal, Self, get_args, get_origin, get_type_hints
 
 from mri_lra.errors import OptionError
 
 _TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
+_WANTED = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}
 
 
 def setting(default: Any, low: float, high: float) -> Any:
-    """Declare a numeric field of a `Settings` class with its inclusive range."""
+    """Declare a numeric field of a `Settings` class with its inclusive, finite range."""
+    if not (isfinite(low) and isfinite(high)):
+        raise ValueError("a setting's range must be finite")
     return field(default=default, metadata={"range": (low, high)})
 
 
@@ -37,28 +42,49 @@ class Settings:
         """A copy with some values changed."""
         names = [entry.name for entry in fields(self)]
         values: dict[str, Any] = {name.replace("-", "_"): changes[name] for name in changes}
-        for name in values.keys() - names:
+        for name in sorted(values.keys() - names):
             known = f"Its settings are: {', '.join(names)}." if names else "It takes none."
             raise OptionError(f"This method has no setting {name!r}. {known}")
-        return replace(self, **values)
+        try:
+            return replace(self, **values)
+        except OptionError:
+            raise
+        except Exception as error:  # a subclass's own check of how its values fit together
+            raise OptionError(f"The method refuses these settings: {error}") from error
+
+
+def describe(settings: Settings) -> list[dict[str, Any]]:
+    """Each field's name, type and value, and its range or choices, as JSON values."""
+    hints = get_type_hints(type(settings))
+    return [
+        {
+            "name": entry.name,
+            "type": "str" if _choices(hints[entry.name]) else hints[entry.name].__name__,
+            "default": getattr(settings, entry.name),
+            "range": list(entry.metadata.get("range", ())) or None,
+            "choices": _choices(hints[entry.name]) or None,
+        }
+        for entry in fields(settings)
+    ]
+
+
+def _choices(kind: Any) -> list[str]:
+    return list(get_args(kind)) if get_origin(kind) is Literal else []
 
 
 def _convert(name: str, value: Any, kind: Any) -> Any:
-    if get_origin(kind) is Literal:
-        if value in get_args(kind):
-            return value
-        wanted = "one of: " + ", ".join(get_args(kind))
-    elif kind is bool:
+    choices = _choices(kind)
+    if kind not in _WANTED and {type(choice) for choice in choices} != {str}:
+        raise TypeError(f"setting {name} must be an int, float, bool, str or Literal of strings")
+    if kind is bool:
         if str(value).lower() in _TRUTH:
             return _TRUTH[str(value).lower()]
-        wanted = "true or false"
     elif kind in (int, float):
-        try:
-            if isinstance(value, str | (Integral if kind is int else Real)):
-                return kind(value)
-        except ValueError:
-            pass
-        wanted = "a whole number" if kind is int else "a number"
-    else:
+        if isinstance(value, str | (Integral if kind is int else Real)):
+            with suppress(ValueError, OverflowError):
+                if isfinite(number := kind(value)):
+                    return number
+    elif isinstance(value, str) and (kind is str or value in choices):
         return value
+    wanted = "one of: " + ", ".join(choices) if choices else _WANTED[kind]
     raise OptionError(f"{name} is {value!r}. Give {wanted}.")
