@@ -86,7 +86,8 @@ def _is_even(blocks: Blocks) -> Flags:
     coarse, finer = (radius > 0) & (radius < 0.3), (radius >= 0.3) & (radius < 0.65)
     if not (coarse.any() and finer.any()):
         return np.zeros(len(blocks.mean), bool)
-    return blocks.power[:, coarse].mean(axis=1) < 3 * blocks.power[:, finer].mean(axis=1)
+    power = blocks.own_power
+    return power[:, coarse].mean(axis=1) < 3 * power[:, finer].mean(axis=1)
 
 
 def _skewed_like_chi(voxels: Floats, coils: float, independent: float) -> bool:
@@ -110,6 +111,6 @@ def _correlation_bounds(voxels: Floats, error: float) -> tuple[tuple[float, floa
     def bounds(axis: int) -> tuple[float, float]:
         steps = np.square(flatten(np.diff(squares, axis=axis))).mean(axis=1)
         found = float(1 - np.median(steps / variance) / 2)
-        return max(found - 3 * error - 0.02, 0), sqrt(max(found, 0) + error)
+        return float(np.clip(found - 3 * error - 0.02, 0, 0.3)), sqrt(max(found, 0) + error)
 
     return tuple(bounds(axis) if squares.shape[axis] > 1 else None for axis in (1, 2, 3))

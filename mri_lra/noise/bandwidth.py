@@ -101,6 +101,8 @@ def _sharp_edge(power: Doubles, length: int) -> float | None:
 def _soft_edge(power: Doubles, lowest: float) -> float:
     """Where a gradual roll-off has taken most of the power that half that frequency has."""
     highest_beyond = np.maximum.accumulate(power[::-1])[::-1]
-    faded = highest_beyond < _ROLL_OFF * np.interp(FREQUENCIES / 2, FREQUENCIES, power)
+    half, quarter = (np.interp(FREQUENCIES / n, FREQUENCIES, power) for n in (2, 4))
+    # Anatomy alone decays no faster than exponentially.
+    faded = highest_beyond / half < np.minimum(_ROLL_OFF, 0.6 * (half / quarter) ** 2)
     faded &= lowest <= FREQUENCIES
     return float(FREQUENCIES[np.argmax(faded)]) if faded.any() else 1.0

@@ -43,7 +43,10 @@ class Blocks:
     voxels
         Shaped ``(block, x, y, slice)``.
     power
-        Squared DCT coefficients, one row of ``prod(counts)`` per block.
+        Squared DCT coefficients, one row of ``prod(counts)`` per block. Those of a difference
+        between volumes, if there is a partner.
+    own_power
+        Those of the voxels themselves.
     counts
         How many coefficients are kept along each axis.
     """
@@ -52,6 +55,7 @@ class Blocks:
     cell: Indices
     voxels: Floats
     power: Floats
+    own_power: Floats
     counts: Shape
     mean: Doubles
     foreground: Flags
@@ -95,18 +99,24 @@ def sample_blocks(
         for most, n, band in zip(_ACQUIRED_SIZE, grid.size, bands, strict=True)
     ]
     coefficients = _in_plane_dct(detail, counts)
-    depth = grid.size[2]
+    own = _in_plane_dct(voxels, counts) if partners else coefficients
     bright = is_foreground(np.abs(flatten(voxels).mean(axis=1)))
-    if depth > 1 and _slices_alike(coefficients[bright]):
-        coefficients = coefficients.reshape(-1, depth) @ dct_basis(depth, counts[2]).T
-    else:
+    if grid.size[2] == 1 or not _slices_alike(coefficients[bright]):
         counts[2] = 1
-        coefficients = np.moveaxis(coefficients, 3, 1)
         voxels = np.moveaxis(voxels, 3, 1).reshape(-1, *grid.size[:2], 1)
-        cell = np.repeat(cell, depth)
-    power = np.square(coefficients).reshape(len(cell), -1)
+        cell = np.repeat(cell, grid.size[2])
+    power = _power(coefficients, counts[2])
+    own = _power(own, counts[2]) if partners else power
     mean = flatten(voxels).mean(axis=1).astype(np.float64)
-    return Blocks(grid, cell, voxels, power, tuple(counts), mean, is_foreground(np.abs(mean)))
+    return Blocks(grid, cell, voxels, power, own, tuple(counts), mean, is_foreground(np.abs(mean)))
+
+
+def _power(in_plane: Floats, across: int) -> Floats:
+    """Finish the transform with `across` coefficients across slices; 1 leaves the slices apart."""
+    count, width, height, depth = in_plane.shape
+    if across == 1:
+        return np.square(np.moveaxis(in_plane, 3, 1).reshape(-1, width * height))
+    return np.square(in_plane.reshape(-1, depth) @ dct_basis(depth, across).T).reshape(count, -1)
 
 
 def _usable(boxes: Floats) -> Indices | None:

@@ -35,16 +35,16 @@ class Smoother:
         Each `weight` is the inverse of a squared relative error. `doubt`, 1 or more, scales the
         allowance for anatomy.
         """
-        size, shape = prod(self.grid.shape), self.grid.shape
-        weight = weight / self.grid.overlap
-        weights = np.bincount(cell, weight, size).reshape(shape)
-        totals = np.bincount(cell, weight * variance, size).reshape(shape)
+        weight = self._evened(cell, weight) / self.grid.overlap
+        weights, totals = self._gather(cell, weight), self._gather(cell, weight * variance)
         overall = totals.sum() / weights.sum()
-        field = np.full(shape, overall)
-        for kernels, (_, anatomy) in zip(self.kernels, _SCALES, strict=True):
+        field = np.full(self.grid.shape, overall)
+        for kernels, (share, anatomy) in zip(self.kernels, _SCALES, strict=True):
             support = _blur(weights, kernels) + 1e-9 * weights.sum()
-            chance = _blur(weights, [k**2 for k in kernels]) / support**2 + (doubt * anatomy) ** 2
-            chance = np.maximum(chance, 0.3 / support)
+            chance = _blur(weights, [k**2 for k in kernels]) / support**2 + anatomy**2 * doubt ** (
+                1 if share > 0.1 else 2
+            )
+            chance = np.maximum(chance, 0.15 / support)
             for _ in range(3):
                 change = np.log1p(_blur(totals / field - weights, kernels) / support)
                 spread = np.sum(weights * change**2) / np.sum(weights * chance)
@@ -54,6 +54,15 @@ class Smoother:
                 field *= np.exp(change * trust / (trust + chance))
             field *= np.sum(totals / field) / weights.sum()
         return np.clip(field, overall / _WIDEST_RANGE**2, overall * _WIDEST_RANGE**2).ravel()
+
+    def _gather(self, cell: Indices, values: Doubles) -> Doubles:
+        return np.bincount(cell, values, prod(self.grid.shape)).reshape(self.grid.shape)
+
+    def _evened(self, cell: Indices, weight: Doubles) -> Doubles:
+        """Give regions of low weight more say: they may be noisier than the last fit thought."""
+        nearby, count = (_blur(self._gather(cell, w), self.kernels[1]) for w in (weight, weight**0))
+        density = nearby.ravel()[cell] / count.ravel()[cell]
+        return weight / np.sqrt(density / weight.mean() + 0.01)
 
 
 def _gaussian(centres: Doubles, width: float) -> Doubles:

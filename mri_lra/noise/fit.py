@@ -147,5 +147,5 @@ class Fit:
             level = np.minimum(level, 2 * allowed**2 * np.percentile(air_level, 75))
             cell = np.r_[cell, self.blocks.cell[self.air.where]]
             level, trust = np.r_[level, air_level], np.r_[trust, np.full(len(air_level), ceiling)]
-        doubt = min(self.texture**2, 8)
+        doubt = min(self.texture, 3)
         self.variance = self.smoother.fit(cell, level + _TINY, trust, doubt)

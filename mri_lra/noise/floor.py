@@ -46,10 +46,11 @@ def coils_from_floor(volume: Volume, bands: Sequence[Band], grid: Grid, variance
     if by_floor < 2 or not 0.4 - error < ratio < 0.85:
         return 1
     levels = [np.median(rows[group].mean(axis=1)) for group in (dark, bright)]
-    by_variance = _coils_for_variance_ratio(np.array(levels), ratio + error / 2)
-    if by_variance < max(2, 0.4 * by_floor):
+    by_variance = _coils_for_variance_ratio(np.array(levels), ratio + error)
+    if by_variance < max(2.5, 0.4 * by_floor):
         return 1
-    return min(by_variance, 0.85 * by_floor)
+    # The darkest tissue is seldom quite empty, and too many coils would erase it.
+    return min(by_variance, 0.75 * by_floor)
 
 
 def _coils_for_variance_ratio(means: Doubles, ratio: float) -> float:

@@ -76,6 +76,7 @@ def preference(counts: Shape, variances: Doubles, rounded: bool, skip: int | Non
     if rounded:
         weight *= np.exp(-((np.mean(np.square(in_plane), axis=0) / 0.55**2) ** 3))
     weight[np.max(in_plane, axis=0) > 0.85] *= 0.4  # Edges ring at the end of the band.
+    weight[np.count_nonzero(position, axis=0) <= 1] *= 0.1  # Shading leaks along the axes.
     return (weight + 1e-9).astype(np.float32)
 
 
@@ -89,7 +90,10 @@ def _neighbourhoods(counts: Shape) -> tuple[Floats, Floats]:
     lower = np.exp(-3 * np.linalg.norm(position, axis=0))
     weights = np.exp(-distance / (2 * 0.3**2)) * lower[:, None]
     weights += np.exp(-distance / (2 * 0.15**2)) * lower * 2
-    weights[orders.sum(axis=0) <= 1] *= 1e-9  # The mean and plain shading say nothing of texture.
+    # Plain shading fills the axes of the transform, and says nothing about the rest.
+    on_axis = np.count_nonzero(orders, axis=0) <= 1
+    weights[np.ix_(on_axis, ~on_axis)] *= 1e-9
+    weights[orders.sum(axis=0) <= 1] *= 1e-9
     weights[0] = 0
     np.fill_diagonal(weights, 0)
     weights /= weights.sum(axis=0) + 1e-300

@@ -12,7 +12,7 @@ import numpy as np
 
 from mri_lra.noise.air import Air, find_air
 from mri_lra.noise.bandwidth import Band, find_band
-from mri_lra.noise.blocks import block_grid, sample_blocks
+from mri_lra.noise.blocks import Blocks, block_grid, sample_blocks
 from mri_lra.noise.field import Smoother
 from mri_lra.noise.fit import Fit
 from mri_lra.noise.floor import coils_from_floor
@@ -52,6 +52,8 @@ def measure(pairs: Sequence[Pair], coils: Coils, white: bool, threads: int) -> M
     if blocks is None:
         return None
     air = None if coils is None else find_air(blocks)
+    if air is not None and _noise_cancels(blocks, air):
+        return measure([(first, None) for first, _ in pairs], coils, white, threads)
     assumed = (1 if air is None else air.coils) if coils == "auto" else coils
     smoother = Smoother(grid, volume.shape, volume.spacing)
     fit = Fit(blocks, None if white else bands, air, assumed, smoother)
@@ -76,6 +78,14 @@ def measure(pairs: Sequence[Pair], coils: Coils, white: bool, threads: int) -> M
     levels = np.sqrt(fit.variance)
     sigma = float(levels[blocks.cell[blocks.foreground]].mean())
     return Measurement(grid, levels, sigma, fit.coils, tuple(fit.spectra), tuple(notes))
+
+
+def _noise_cancels(blocks: Blocks, air: Air) -> bool:
+    """Whether paired volumes share their noise, as copies and interpolated frames do."""
+    paired, own = (
+        np.median(p[air.where, 1:].sum(axis=1)) for p in (blocks.power, blocks.own_power)
+    )
+    return bool(paired < 0.5 * own)
 
 
 def _coils_matching_floor(air: Air, variance: Doubles) -> float:

@@ -54,11 +54,9 @@ class Series:
 
     def _anatomy_cancels(self, first: Volume, second: Volume) -> bool:
         cells, others = first.boxes(self._grid), second.boxes(self._grid)
-        difference = (cells - others) * np.float32(0.5**0.5)
-        ratio = np.exp(self._levels(difference, holds_noise(cells)) - self._levels(cells))
-        tissue, background = ratio
-        # A background that cancels too means that the volumes share their noise.
-        return bool(tissue < 0.97 and not background < 0.6)
+        difference, usable = (cells - others) * np.float32(0.5**0.5), holds_noise(cells)
+        change = self._levels(difference, usable) - self._levels(cells, usable)
+        return bool(change[0] < log(0.97))
 
     def _levels(self, cells: Floats, usable: Flags | None = None) -> Floats:
         """The log noise level in tissue and in the background; NaN where there is too little."""

@@ -18,6 +18,7 @@ from mri_lra.noise.sampling import Doubles, dct_basis
 BINS = 512
 _CENTRES = (np.arange(BINS) + 0.5) / BINS
 _WHITE = 0.04
+_FAINT = 0.06
 _SUBSETS = np.array(list(product((0.0, 1.0), repeat=5)))
 # The first two filter curves are gentle enough for anatomy to mimic.
 _GENTLE = np.array([1.0, 1.0, 0.0, 0.0])
@@ -67,11 +68,17 @@ class AxisSpectrum:
             for unit in np.eye(4)
         ]
         self._design = np.array([*at_knots, np.exp(-4 * self._knots / band.width)]).T
+        # The lines are full of anatomy but have little sampling error: they fix the steep curves.
+        self._evident = np.zeros(4)
+        if band.power is not None and band.width < 1 and count >= 3:
+            logs = self._logs(np.interp(_CENTRES, FREQUENCIES, band.power) * self._passband)
+            self._evident = 0.8 * self._amounts(logs, error=0.05) * (1 - _GENTLE)
 
     def _follow_lines(self, power: Doubles) -> None:
         """Beyond the last coefficient only the long lines can tell the shape."""
         start = self._knots[-1]
-        beyond = np.interp(np.maximum(_CENTRES, start), FREQUENCIES, np.log(power))
+        near = np.maximum(_CENTRES, start)[:, None] + np.linspace(-0.03, 0.03, 9)
+        beyond = np.interp(near, FREQUENCIES, np.log(power)).mean(axis=1)
         tail = np.minimum.accumulate(beyond - beyond[0])
         self._curves = _filter_curves(np.minimum(_CENTRES, start) / self.band.width)
         if tail[-1] < -0.4:
@@ -89,9 +96,9 @@ class AxisSpectrum:
         return power is not None and bool(power[self._passband > 0][-1] < 0.4 * power[0])
 
     def first_guess(self) -> Spectrum | None:
-        if self.band.sharp or self.band.width < 1:
-            return self._spectrum(np.array([0, 0, 0.0 if self.band.sharp else 1.5, 0]))
-        return None
+        if len(self._knots) == 1 or self.band.width == 1:
+            return None
+        return self._unless_white(self._spectrum(self._evident), error=0.05)
 
     def fit(self, evidence: Evidence) -> Spectrum | None:
         """The spectrum behind the evidence, or None if it is white."""
@@ -101,15 +108,30 @@ class AxisSpectrum:
         excess = np.clip(excess - excess[-2:].mean(), 0, None)
         logs = np.log(evidence.variances / self._flat) - 0.5 * excess
         amounts = self._amounts(logs, evidence.error)
+        missing = 1 - (amounts @ self._curves[:, -1]) / (self._evident @ self._curves[:, -1] + 1e-9)
+        amounts += (
+            np.clip(missing, 0, 1) * min(evidence.texture.mean() / 1.5, 1) ** 4 * self._evident
+        )
         if evidence.air is None:
             doubt = np.clip(np.log(evidence.texture.mean() / 1.5), 0, 1)
             amounts = amounts * (1 - doubt * np.array([1, 0.3, 0, 0]))
         else:
             amounts = self._within(amounts, *evidence.air)
-        power = self._spectrum(amounts)
-        if not self.band.sharp and lag_one(power) < _WHITE + evidence.error / 2:
-            return None
-        return power
+        power = self._keep_anatomy(self._spectrum(amounts), evidence.texture.mean())
+        return self._unless_white(power, evidence.error)
+
+    def _unless_white(self, power: Spectrum, error: float) -> Spectrum | None:
+        return power if self.band.sharp or lag_one(power) > _WHITE + min(error / 2, 0.05) else None
+
+    def _keep_anatomy(self, power: Spectrum, texture: float) -> Spectrum:
+        """Let no frequency pass for unmeasured while the lines show detail there."""
+        if self.band.sharp or self.band.power is None:
+            return power
+        lines = np.interp(_CENTRES, FREQUENCIES, self.band.power)
+        share = lines / lines[int(BINS * self.band.width / 2)] * max(texture, 1) ** 2
+        share = np.maximum.accumulate(share[::-1])[::-1]
+        power = np.maximum(power, power.max() * np.minimum(share, _FAINT))
+        return power / power.mean()
 
     def _amounts(self, logs: Doubles, error: float) -> Doubles:
         amounts = np.zeros(4)
