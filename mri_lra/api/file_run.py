@@ -19,7 +19,8 @@ from mri_lra.api.planning import plan_like, plan_run, without_own_output
 from mri_lra.api.stacks import Denoiser, with_storage_warnings
 from mri_lra.errors import InputError, OptionError
 from mri_lra.io import StrPath, discover, export
-from mri_lra.io.destinations import Job, choose_destination
+from mri_lra.io.contents import Contents
+from mri_lra.io.destinations import DicomFolder, Job, choose_destination
 from mri_lra.io.names import labelled
 from mri_lra.io.output import Output
 from mri_lra.io.provenance import Provenance
@@ -43,7 +44,8 @@ class _Denoised(NamedTuple):
 class FileRun:
     """The work behind `denoise_file`, which documents the arguments.
 
-    Making one reads only headers, and raises whatever can be known to go wrong.
+    Making one reads only headers, and raises whatever can be known to go wrong. A caller that runs
+    a study one series at a time passes the `series_number` that it chose against all the others.
 
     Attributes
     ----------
@@ -59,7 +61,7 @@ class FileRun:
 
     def __init__(
         self,
-        source: StrPath | Sequence[StrPath],
+        source: StrPath | Sequence[StrPath] | Contents,
         output: StrPath,
         *,
         series: Selectors = None,
@@ -70,12 +72,14 @@ class FileRun:
         like: StrPath | None = None,
         force: bool = False,
         progress: Progress | None = None,
+        series_number: int | None = None,
         **options: Any,
     ) -> None:
         if not os.fspath(output):
             raise OptionError("The output path is empty. Give a file or a folder.")
         self._denoiser = Denoiser(options, mask, progress)
-        contents = without_own_output(discover(source), Path(output))
+        contents = source if isinstance(source, Contents) else discover(source)
+        contents = without_own_output(contents, Path(output))
         plan = plan_run(contents, series) if like is None else plan_like(contents, like, series)
         plan.require_work()
         self.records: list[Record] = []
@@ -91,6 +95,8 @@ class FileRun:
         self._destination = choose_destination(
             output, plan.contents, plan.jobs, self._several, keep_dtype, self._output
         )
+        if series_number is not None and isinstance(self._destination, DicomFolder):
+            self._destination.renumber(series_number)
         self._residual = None if residual is None else Path(residual)
         self._report = None if report is None else Path(report)
         self.files = self._files()

@@ -107,6 +107,11 @@ class DicomFolder:
         self.path, self.output = path, output
         self._numbers = new_series_numbers(contents.series)
 
+    def renumber(self, first: int) -> None:
+        """Shift the new series numbers so that they start at `first`."""
+        shift = first - min(self._numbers.values(), default=first)
+        self._numbers = {instance: number + shift for instance, number in self._numbers.items()}
+
     def files(self, job: Job) -> list[Path]:
         return [self._place(instance.origin) for instance in job.series.instances]
 

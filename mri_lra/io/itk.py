@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import errno
 import os
+import re
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from dataclasses import dataclass
 from math import prod
 from pathlib import Path
@@ -83,8 +83,7 @@ def to_image(source: ItkSource, values: NDArray[Any], made: provenance.Provenanc
     image.SetOrigin(source.origin)
     image.SetDirection(source.direction)
     for key, value in source.keys.items():
-        with suppress(TypeError):  # text that is not UTF-8 cannot be passed back
-            image.SetMetaData(key, value)
+        image.SetMetaData(key, value)
     if made:
         image.SetMetaData(provenance.KEY, made.after(source.keys.get(provenance.KEY)))
     return image
@@ -175,11 +174,7 @@ def _describe(
     """Describe an image, or a reader that has read an image's header."""
     if components in (3, 4) and dtype == np.uint8:
         raise InputError(f"{name}: it is a colour image. Give the grey-scale MR scan.")
-    keys = {
-        key: image.GetMetaData(key)
-        for key in image.GetMetaDataKeys()
-        if not key.startswith(_NOT_TEXT) and "UNKNOWN_PRINT" not in image.GetMetaData(key)
-    }
+    keys = _text_keys(image)
     source = ItkSource(
         size=image.GetSize(),
         components=components,
@@ -204,6 +199,20 @@ def _describe(
         history=f"{keys.get('0008|2111')}; {keys.get(provenance.KEY)}",
         paths=paths,
     )
+
+
+def _text_keys(image: Any) -> dict[str, str]:
+    """The keys that hold text. Bytes that are not UTF-8 cannot be passed back to SimpleITK."""
+    keys = {}
+    for key in image.GetMetaDataKeys():
+        if key == _as_utf8(key) and not key.startswith(_NOT_TEXT):
+            keys[key] = _as_utf8(image.GetMetaData(key))
+    return {key: value for key, value in keys.items() if "UNKNOWN_PRINT" not in value}
+
+
+def _as_utf8(text: str) -> str:
+    """Read the stray bytes in a header's text as Latin-1."""
+    return re.sub("[\udc80-\udcff]", lambda stray: chr(ord(stray[0]) & 0xFF), text)
 
 
 def _affine(source: ItkSource) -> Affine:

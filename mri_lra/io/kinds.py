@@ -26,7 +26,7 @@ _MAP_WORDS = re.compile(
 )
 _BIDS_PARTS = {"phase": Kind.PHASE, "real": Kind.REAL, "imag": Kind.IMAGINARY}
 _BIDS_PHASE = re.compile(r"_phase(diff|1|2)?$")
-_BIDS_MAP = re.compile(r"_([A-Z][A-Za-z0-9]*map|fieldmap|ADC|FA|colFA|expADC|MTsat|MTR|cbf)$")
+_BIDS_MAP = re.compile(r"_([A-Z][A-Za-z0-9]*map|fieldmap|ADC|FA|colFA|expADC|MTsat|T1rho|cbf)$")
 
 
 def words(values: Iterable[object]) -> list[str]:

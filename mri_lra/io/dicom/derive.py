@@ -56,7 +56,7 @@ def move_to_series(dataset: Dataset, series: NewSeries, number: int, made: Prove
     equipment.Manufacturer = KEY
     equipment.PurposeOfReferenceCodeSequence = [_code(*_PROCESSING_EQUIPMENT)]
     equipment.ContributionDateTime = f"{series.created:%Y%m%d%H%M%S}"
-    equipment.ContributionDescription = made.line.partition(":")[0]
+    equipment.ContributionDescription = made.line[:_LONGEST_TEXT]
     _append(dataset, "ContributingEquipmentSequence", equipment)
 
 

@@ -111,7 +111,7 @@ def _series_of_damaged(instance: Instance, groups: dict[Hashable, list[Instance]
 
 def _series_name(instance: Instance) -> str:
     number = "" if instance.series_number is None else instance.series_number
-    return safe_label(f"{number}_{instance.description}") or "series"
+    return safe_label(f"{number} {instance.description}") or "series"
 
 
 def _series(name: str, instances: list[Instance]) -> Series:
