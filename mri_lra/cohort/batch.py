@@ -1,0 +1,103 @@
+"""Denoise folders and files of scans into a mirrored tree."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Unpack
+
+from mri_lra.api.inputs import Keywords
+from mri_lra.cohort.execution import Scheduler, execute
+from mri_lra.cohort.inputs import absolute, list_inputs
+from mri_lra.cohort.planning import plan_batch
+from mri_lra.cohort.results import CohortResult
+from mri_lra.cohort.store import require_folder
+from mri_lra.cohort.summary import require_room, with_outliers, write_summary
+from mri_lra.cohort.task import checked_settings
+from mri_lra.errors import InputError, OptionError
+from mri_lra.io import StrPath
+from mri_lra.io.selection import Selectors
+from mri_lra.options import Progress
+
+
+def run_batch(
+    inputs: StrPath | Iterable[StrPath],
+    output: StrPath,
+    *,
+    series: Selectors = None,
+    keep_dtype: bool = False,
+    reports: bool = True,
+    dry_run: bool = False,
+    force: bool = False,
+    scheduler: Scheduler = None,
+    progress: Progress | None = None,
+    **options: Unpack[Keywords],
+) -> CohortResult:
+    """Denoise every scan in `inputs`, each with its own noise estimate, and summarise them.
+
+    A scan that fails does not stop the others, and raises nothing: see the result's `failed`.
+    Scans that an earlier run completed from the same content and settings are not redone.
+
+    Parameters
+    ----------
+    inputs
+        Files and folders of DICOM, zips of DICOM, NIfTI, NRRD and MetaImage, in any mix.
+    output
+        The folder for the mirrored tree, ``reports/``, ``summary.csv``, ``summary.json`` and
+        ``cohort.html``.
+    series
+        One or more series numbers, or parts of a description or file name. Default: all.
+    keep_dtype
+        Write volumes in their stored type and scaling, instead of float32.
+    reports
+        Write a quality report for each scan. Its SNR is measured either way.
+    dry_run
+        Write nothing; the scans that would be denoised have the status ``"pending"``.
+    force
+        Redo every scan, and replace files that are in the way. An input is never replaced.
+    scheduler
+        A ``distributed.Client``, or the address of a Dask scheduler. Default: this process.
+    progress
+        Called as ``progress(done, total)`` after each scan. An exception in it cancels the run.
+    **options
+        The method and noise options of `mri_lra.denoise`. A noise map or model must be a file.
+
+    Raises
+    ------
+    InputError
+        If there is no scan in `inputs`.
+    OutputError
+        If `output` or the summary cannot be written.
+    OptionError
+        If an option has a wrong value.
+    """
+    paths = [inputs] if isinstance(inputs, str | os.PathLike) else list(inputs)
+    folder = output_folder(output)
+    settings = checked_settings(
+        folder,
+        options,
+        series,
+        keep_dtype=keep_dtype,
+        reports=reports,
+        force=force,
+        dry_run=dry_run,
+    )
+    listing = list_inputs(paths, folder)
+    require_room(folder, force)
+    tasks, ignored = plan_batch(listing, folder)
+    if not tasks:
+        raise InputError(
+            f"{paths[0]}: no scan was found{' in any input' if len(paths) > 1 else ''}. "
+            "Give DICOM, NIfTI, NRRD or MetaImage files, or folders that hold them."
+        )
+    scans = with_outliers(execute(tasks, settings, scheduler, progress))
+    result = CohortResult(scans=scans, ignored=tuple(ignored))
+    return result if dry_run else write_summary(result, folder, force)
+
+
+def output_folder(output: StrPath) -> Path:
+    if not os.fspath(output):
+        raise OptionError("The output path is empty. Give a folder.")
+    require_folder(absolute(output))
+    return absolute(output)

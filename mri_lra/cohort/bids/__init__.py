@@ -1,0 +1,1 @@
+"""The BIDS App: a raw dataset in, a derivatives dataset out."""

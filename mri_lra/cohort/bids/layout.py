@@ -1,0 +1,151 @@
+"""The images of a BIDS dataset: which are denoised, what they inherit, and their new names."""
+
+from __future__ import annotations
+
+import os
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import cache
+from pathlib import Path
+
+from mri_lra.cohort.bids.task import SIDECARS, BidsTask
+from mri_lra.errors import InputError
+from mri_lra.io.faults import parsing
+from mri_lra.io.selection import listing
+
+_IMAGES = (".nii", ".nii.gz")
+# Weighted images only. A suffix that a later BIDS adds is left alone until it is listed here.
+_DENOISED = {
+    "anat": {
+        *("T1w", "T2w", "PDw", "T2starw", "FLAIR", "inplaneT1", "inplaneT2", "PDT2", "angio"),
+        *("MEGRE", "MESE", "VFA", "IRT1", "MP2RAGE", "MPM", "MTS", "MTR", "T2star", "FLASH", "PD"),
+    },
+    "dwi": {"dwi", "sbref"},
+    "func": {"bold", "sbref"},
+}
+_COMPUTED = {"UNIT1", "T1rho", "MTsat", "ADC", "FA", "colFA", "expADC", "trace", "cbv"}
+_PROTOCOL_ENTITIES = ("task", "acq", "ce", "rec", "echo", "flip", "inv", "mt")
+
+
+@dataclass(frozen=True)
+class Name:
+    """A BIDS file name, such as ``sub-01_acq-fast_T1w.nii.gz``."""
+
+    entities: dict[str, str]
+    suffix: str
+    extension: str
+
+    @classmethod
+    def parse(cls, name: str) -> Name:
+        stem, dot, extension = name.partition(".")
+        *pairs, suffix = stem.split("_")
+        return cls(dict(pair.partition("-")[::2] for pair in pairs), suffix, dot + extension)
+
+    def described(self, description: str) -> str:
+        """The name with one ``desc``, which BIDS puts last among the entities."""
+        pairs = [f"{key}-{value}" for key, value in self.entities.items() if key != "desc"]
+        return "_".join([*pairs, f"desc-{description}", self.suffix]) + self.extension
+
+
+def participants(root: Path, labels: str | Iterable[str] | None) -> list[Path]:
+    """The folders of the chosen participants. A label may come with or without ``sub-``."""
+    if not root.is_dir():
+        raise InputError(f"{root}: no such folder. Give the root of a BIDS dataset.")
+    folders = {p.name[4:]: p for p in _children(root) if p.name.startswith("sub-") and p.is_dir()}
+    if not folders:
+        raise InputError(
+            f"{root}: it holds no sub-* folder. Give the root of a BIDS dataset, or use "
+            "`mri-lra batch` for other layouts."
+        )
+    if labels is None:
+        return list(folders.values())
+    texts = [labels] if isinstance(labels, str) else labels
+    words = (word for text in texts for word in str(text).replace(",", " ").split())
+    chosen = dict.fromkeys(word.rstrip("/").removeprefix("sub-") for word in words)
+    if missing := [label for label in chosen or [""] if label not in folders]:
+        raise InputError(
+            f"{root}: it has no participant {missing[0]!r}. "
+            f"Choose from: {listing(folders).removesuffix(' (see `mri-lra info`)')}."
+        )
+    return [folders[label] for label in chosen]
+
+
+def plan_participants(root: Path, folders: Iterable[Path]) -> list[BidsTask]:
+    names_in = cache(lambda folder: {path: Name.parse(path.name) for path in _children(folder)})
+    images = [image for folder in folders for image in _images(folder)]
+    tasks = []
+    for image in images:
+        place, name = image.relative_to(root), Name.parse(image.name)
+        levels = [root / parent for parent in reversed(place.parents)]
+        reason = _why_left_alone(image.parent.name, name)
+        tasks.append(
+            BidsTask(
+                name=place.as_posix(),
+                identity=f"bids {place.as_posix()}",
+                sources=(image,),
+                folder=place.parent,
+                filename=name.described("denoised"),
+                verdict=("skipped", reason) if reason else None,
+                sidecars=tuple(p for level in levels for p in _applicable(names_in(level), name)),
+                acquisition=_acquisition(name),
+            )
+        )
+    return _with_distinct_names(tasks)
+
+
+def _children(folder: Path) -> list[Path]:
+    with parsing(folder, "the folder"):
+        return sorted(path for path in folder.iterdir() if not path.name.startswith("."))
+
+
+def _images(participant: Path) -> Iterator[Path]:
+    """Broken links count, so that an image which DataLad has not fetched is named as missing."""
+    sessions = [path for path in _children(participant) if path.name.startswith("ses-")]
+    for level in filter(os.path.isdir, (participant, *sessions)):
+        for datatype in filter(os.path.isdir, _children(level)):
+            if datatype not in sessions:
+                yield from (path for path in _children(datatype) if path.name.endswith(_IMAGES))
+
+
+def _why_left_alone(datatype: str, name: Name) -> str | None:
+    if datatype == "fmap":
+        return "field map"
+    if name.entities.get("part") == "phase" or name.suffix == "phase":
+        return "phase image"
+    if name.suffix.endswith("map") or name.suffix in _COMPUTED:
+        return "quantitative map"
+    if datatype not in _DENOISED:
+        return "not in anat, dwi or func"
+    if name.extension not in _IMAGES or "sub" not in name.entities or "" in name.entities.values():
+        return "not a BIDS name"
+    return None if name.suffix in _DENOISED[datatype] else "not a weighted MR image"
+
+
+def _applicable(candidates: dict[Path, Name], image: Name) -> list[Path]:
+    """The sidecars in one folder that `image` inherits from, the most specific last."""
+    found = [
+        path
+        for path, name in candidates.items()
+        if name.extension in SIDECARS
+        and name.suffix == image.suffix
+        and name.entities.items() <= image.entities.items()
+    ]
+    return sorted(found, key=lambda path: len(candidates[path].entities))
+
+
+def _acquisition(name: Name) -> str:
+    pairs = (f"{key}-{name.entities[key]}" for key in _PROTOCOL_ENTITIES if key in name.entities)
+    return " ".join([name.suffix, *pairs])
+
+
+def _with_distinct_names(tasks: list[BidsTask]) -> list[BidsTask]:
+    """Images that differ only in ``desc`` keep it in the new one: ``desc-preprocDenoised``."""
+    uses = Counter((task.folder, task.filename) for task in tasks)
+    renamed = []
+    for task in tasks:
+        name = Name.parse(task.sources[0].name)
+        if uses[task.folder, task.filename] > 1 and "desc" in name.entities:
+            task = replace(task, filename=name.described(f"{name.entities['desc']}Denoised"))
+        renamed.append(task)
+    return renamed

@@ -1,0 +1,181 @@
+"""Run a cohort's tasks: one after another in this process, or side by side on Dask."""
+
+from __future__ import annotations
+
+import logging
+import threading
+import uuid
+import warnings
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+from mri_lra._version import __version__
+from mri_lra.api.inputs import warn
+from mri_lra.cohort.results import ScanResult
+from mri_lra.cohort.store import STATE_FOLDER, open_folder
+from mri_lra.cohort.task import Settings, Task
+from mri_lra.cohort.worker import run_task
+from mri_lra.errors import MriLraError, OptionError
+from mri_lra.extras import require
+from mri_lra.options import Progress
+from mri_lra.threads import single_threaded_libraries, thread_count
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+Scheduler: TypeAlias = "Client | str | None"
+_Finished = Generator[tuple[int, list[ScanResult]], None, None]
+_LOG = logging.getLogger("mri_lra")
+
+
+def execute(
+    tasks: Sequence[Task], settings: Settings, scheduler: Scheduler, progress: Progress | None
+) -> list[ScanResult]:
+    """The rows of all tasks, in the order of `tasks`."""
+    rows: dict[int, list[ScanResult]] = {}
+    with _connected(None if settings.dry_run else scheduler) as client:
+        if not settings.dry_run:
+            open_folder(settings.output)
+        if progress:
+            progress(0, len(tasks))
+        with closing(
+            _on_dask(tasks, settings, client) if client else _here(tasks, settings)
+        ) as run:
+            for index, found in run:
+                rows[index] = found
+                if not settings.dry_run:
+                    _announce(found, f"[{len(rows)}/{len(tasks)}]")
+                if progress:
+                    progress(len(rows), len(tasks))
+    return [row for index in sorted(rows) for row in rows[index]]
+
+
+def _announce(rows: Sequence[ScanResult], count: str) -> None:
+    for row in rows:
+        reason = f" ({row.reason})" if row.status == "skipped" else ""
+        state = "already complete" if row.reused else row.status
+        _LOG.info("%s %s: %s%s", count, row.name, state, reason)
+        for message in () if row.reused else row.warnings:
+            warn(f"{row.name}: {message}", stacklevel=5)
+
+
+def _here(tasks: Sequence[Task], settings: Settings) -> _Finished:
+    for index, task in enumerate(tasks):
+        with _PROCESS.shared():
+            rows = run_task(task, settings)
+        yield index, rows
+
+
+class _ProcessState:
+    """Warning filters and BLAS threads belong to the process, but its tasks may overlap.
+
+    The first task in sets them and the last one out restores them. Warnings are silenced because
+    the rows carry them.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._users, self._restore = threading.Lock(), 0, ExitStack()
+
+    @contextmanager
+    def shared(self) -> Iterator[None]:
+        with self._lock:
+            if not self._users:
+                self._restore.enter_context(warnings.catch_warnings(action="ignore"))
+                self._restore.enter_context(single_threaded_libraries())
+            self._users += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._users -= 1
+                if not self._users:
+                    self._restore.close()
+
+
+_PROCESS = _ProcessState()
+
+
+@contextmanager
+def _connected(scheduler: Scheduler) -> Iterator[Any]:
+    """A client, or None for local work. A client that the caller passed stays open."""
+    if scheduler is None:
+        yield None
+        return
+    distributed = require("distributed", extra="dask")
+    if isinstance(scheduler, distributed.Client):
+        yield scheduler
+        return
+    if not (isinstance(scheduler, str) and scheduler.strip()):
+        raise OptionError(f"scheduler is {scheduler!r}. Give tcp://HOST:PORT, or a Dask Client.")
+    try:
+        client = distributed.Client(scheduler.strip(), set_as_default=False)
+    except (ValueError, TypeError) as error:
+        raise OptionError(f"scheduler is {scheduler!r} ({error}). Give tcp://HOST:PORT.") from error
+    except OSError as error:
+        raise MriLraError(
+            f"{scheduler}: no Dask scheduler answers there. Start one, or check the address."
+        ) from error
+    with closing(client):
+        yield client
+
+
+def _on_dask(tasks: Sequence[Task], settings: Settings, client: Any) -> _Finished:
+    from distributed import as_completed
+
+    if not client.nthreads():
+        _LOG.info("The scheduler has no workers yet. The scans will start when one joins.")
+    # A partial hides the task from Dask, which would search every path in it for dependencies.
+    futures = {
+        client.submit(partial(_on_worker, task, settings, __version__), key=_key()): index
+        for index, task in enumerate(tasks)
+    }
+    try:
+        for future in as_completed(list(futures), loop=client.loop):
+            index = futures.pop(future)
+            yield index, _result(future, tasks[index])
+            future.release()  # or Dask would run it again when its worker is lost
+    finally:
+        for future in futures:
+            future.release()
+
+
+def _key() -> str:
+    """Never the same twice, since files change between runs; and it names no file."""
+    return f"mri_lra-{uuid.uuid4().hex}"
+
+
+def _result(future: Any, task: Task) -> list[ScanResult]:
+    from distributed import KilledWorker
+
+    try:
+        return future.result()
+    except KilledWorker:
+        cause = "each worker that took it died. Give the workers more memory, and run again"
+    except Exception as error:
+        cause = (
+            f"Dask did not finish it ({type(error).__name__}). Check that the scheduler is up, "
+            f"and that it and the workers have mri-lra {__version__}; then run again"
+        )
+    return [task.row("failed", f"{task.input}: {cause}.")]
+
+
+def _on_worker(task: Task, settings: Settings, version: str) -> list[ScanResult]:
+    from distributed import get_worker
+
+    if version != __version__:
+        cause = f"the worker has mri-lra {__version__}. Install {version} there"
+        task = replace(task, verdict=("failed", f"{task.input}: {cause}."))
+    elif not (settings.output / STATE_FOLDER).is_dir():
+        cause = "the worker cannot see this folder. Use a file system that all machines share"
+        task = replace(task, verdict=("failed", f"{settings.output}: {cause}."))
+    threads = task_threads(settings.options.get("threads"), get_worker().state.nthreads)
+    with _PROCESS.shared():
+        return run_task(task, settings.with_threads(threads))
+
+
+def task_threads(requested: int | None, slots: int) -> int:
+    """One thread per task, or more on request if the worker's `slots` tasks leave cores free."""
+    return max(1, min(requested or 1, thread_count() // slots))

@@ -1,0 +1,109 @@
+"""What became of each scan of a cohort."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any, Literal, get_args
+
+from mri_lra._version import __version__
+
+SCHEMA_VERSION = 1
+Status = Literal["denoised", "skipped", "failed", "pending"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class ScanResult:
+    """One stack of a cohort: a row of its summary.
+
+    Attributes
+    ----------
+    name
+        The scan's place in the mirrored tree.
+    status, reason
+        ``"pending"`` is work not done yet, as in a dry run. A denoised scan has no reason.
+    input
+        The file, or the folder of a DICOM series.
+    output, report
+        The result and its quality report, relative to the output folder.
+    protocol
+        The group of like scans that it is compared with.
+    snr, ci_low, ci_high, snr_method
+        The input's SNR, its 95% confidence interval, and how it was measured.
+    outlier
+        Whether that SNR stands apart within the protocol.
+    sigma, coils, method, mode, seconds
+        From the record of the run.
+    lost_detail
+        Whether the residual shows that more than noise was removed.
+    warnings
+        What deserves a look.
+    reused
+        Whether an earlier run had already completed it.
+    """
+
+    name: str
+    status: Status
+    reason: str | None = None
+    input: str
+    output: str | None = None
+    report: str | None = None
+    protocol: str | None = None
+    snr: float | None = None
+    ci_low: float | None = None
+    ci_high: float | None = None
+    snr_method: str | None = None
+    outlier: Literal["low", "high"] | None = None
+    sigma: float | None = None
+    coils: float | None = None
+    method: str | None = None
+    mode: str | None = None
+    seconds: float | None = None
+    lost_detail: bool | None = None
+    warnings: tuple[str, ...] = ()
+    reused: bool = False
+
+    def summary(self) -> dict[str, Any]:
+        """This row as JSON values."""
+        return {**asdict(self), "warnings": list(self.warnings)}
+
+
+@dataclass(frozen=True, kw_only=True)
+class CohortResult:
+    """The result of a run over many scans.
+
+    Attributes
+    ----------
+    scans
+        A row for each stack, in the order of the input.
+    ignored
+        The files that are not scans, each with its reason.
+    page
+        The cohort page, if this run wrote it.
+    """
+
+    scans: tuple[ScanResult, ...]
+    ignored: tuple[tuple[str, str], ...] = ()
+    page: Path | None = None
+
+    @property
+    def failed(self) -> tuple[ScanResult, ...]:
+        """The scans that could not be denoised."""
+        return tuple(scan for scan in self.scans if scan.status == "failed")
+
+    @property
+    def counts(self) -> dict[str, int]:
+        """How many scans have each status."""
+        found = Counter(scan.status for scan in self.scans)
+        return {status: found[status] for status in get_args(Status)}
+
+    def summary(self) -> dict[str, Any]:
+        """What ``summary.json`` holds, and ``--json`` prints."""
+        return {
+            "schema_version": SCHEMA_VERSION,
+            "version": __version__,
+            "counts": self.counts,
+            "scans": [scan.summary() for scan in self.scans],
+            "ignored": [{"file": name, "reason": reason} for name, reason in self.ignored],
+        }

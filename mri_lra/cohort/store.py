@@ -1,0 +1,192 @@
+"""The records in an output folder, which say what is complete and which files are ours.
+
+Each entry has a lock, a work folder and a record under ``.mri-lra/``. Files are made in the work
+folder, claimed in the record, and only then moved into place. Wherever a run is killed, the next
+finds no partial file in the tree, and none that it cannot account for.
+"""
+
+from __future__ import annotations
+
+import json
+import os
+import shutil
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field, fields, replace
+from pathlib import Path, PurePosixPath, PureWindowsPath
+
+from filelock import FileLock, Timeout
+
+from mri_lra.cohort.results import ScanResult
+from mri_lra.cohort.task import digest, file_digest
+from mri_lra.errors import InputError, OutputError
+from mri_lra.io import discover
+from mri_lra.io.output import Output
+
+STATE_FOLDER = ".mri-lra"
+SCHEMA_VERSION = 1
+
+
+@dataclass(frozen=True, kw_only=True)
+class Receipt:
+    """The stored record of one entry.
+
+    Attributes
+    ----------
+    input, input_digest, settings_digest
+        What `files` were made from, and how.
+    complete, reported
+        Whether all its work was done, and whether that included a report.
+    files
+        The SHA-256 of each file that it owns, by path in the output folder.
+    scans
+        Its rows of the summary.
+    """
+
+    input: str = ""
+    input_digest: str = ""
+    settings_digest: str = ""
+    complete: bool = False
+    reported: bool = False
+    files: Mapping[str, str] = field(default_factory=dict)
+    scans: tuple[ScanResult, ...] = ()
+
+
+def read_receipt(path: Path) -> Receipt:
+    """The record at `path`. A missing or damaged one is empty: it vouches for nothing."""
+    try:
+        stored = json.loads(path.read_bytes())
+        if stored["schema_version"] > SCHEMA_VERSION:
+            raise OutputError(
+                f"{path}: a newer mri-lra wrote this record. Upgrade, or choose another output."
+            )
+        values = {item.name: stored[item.name] for item in fields(Receipt)}
+        values["files"] = {k: v for k, v in stored["files"].items() if _stays_inside(k)}
+        values["scans"] = tuple(
+            ScanResult(**{**row, "warnings": tuple(row["warnings"])}) for row in stored["scans"]
+        )
+    except (OSError, ValueError, LookupError, TypeError, AttributeError):
+        return Receipt()
+    return Receipt(**values)
+
+
+def _stays_inside(name: str) -> bool:
+    path = PureWindowsPath(name) if os.name == "nt" else PurePosixPath(name)
+    return not path.anchor and ".." not in path.parts
+
+
+class Entry:
+    """The place of one task, or of one set of shared files, in the output folder `root`."""
+
+    def __init__(self, root: Path, identity: str) -> None:
+        self.root, self._key = root, digest(identity)[:24]
+        self.work = root / STATE_FOLDER / "work" / self._key
+        self._record = root / STATE_FOLDER / "records" / f"{self._key}.json"
+
+    def read(self) -> Receipt:
+        return read_receipt(self._record)
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        """Wait until no other process has this entry, and give it an empty work folder."""
+        with writing(self.root), _lock(self.root, self._key):
+            shutil.rmtree(self.work, ignore_errors=True)
+            self.work.mkdir(parents=True)
+            try:
+                yield
+            finally:
+                shutil.rmtree(self.work, ignore_errors=True)
+
+    def is_whole(self, receipt: Receipt) -> bool:
+        return all(self._matches(name, known) for name, known in receipt.files.items())
+
+    def require_free(self, names: Iterable[str], force: bool) -> None:
+        """Raise unless each of these files is absent or this entry's own, or `force` is given."""
+        owned = self.read().files
+        for name in names:
+            path = self.root / name
+            ours = name in owned and (self._matches(name, owned[name]) or not _is_foreign(path))
+            if os.path.lexists(path) and not (ours or force):
+                raise OutputError(
+                    f"{path}: it already exists, and is not an earlier result of this work. "
+                    "Move it away, or use --force to replace it."
+                )
+            Output(force=True).check([path])
+
+    def publish(self, staged: Mapping[str, Path], receipt: Receipt, force: bool) -> None:
+        """Move files from the work folder into place, in exchange for the entry's earlier ones."""
+        self.require_free(staged, force)
+        earlier = self.read().files
+        files = {name: file_digest(path) for name, path in staged.items()}
+        self.write(replace(receipt, complete=False, files={**earlier, **files}, scans=()))
+        for name, path in staged.items():
+            (self.root / name).parent.mkdir(parents=True, exist_ok=True)
+            path.replace(self.root / name)
+        for name in earlier.keys() - files.keys():
+            if self._matches(name, earlier[name]):
+                (self.root / name).unlink()
+        self.write(replace(receipt, files=files))
+
+    def publish_text(self, texts: Mapping[str, str], force: bool) -> None:
+        with self.held():
+            for name, text in texts.items():
+                (self.work / name).write_bytes(text.encode(errors="replace"))
+            self.publish({name: self.work / name for name in texts}, Receipt(complete=True), force)
+
+    def write(self, receipt: Receipt) -> None:
+        values = {**vars(receipt), "scans": [scan.summary() for scan in receipt.scans]}
+        temporary = self.work / ".record"
+        with temporary.open("w", encoding="utf-8") as stream:
+            json.dump({"schema_version": SCHEMA_VERSION, **values}, stream, indent=2)
+            stream.flush()
+            os.fsync(stream.fileno())
+        temporary.replace(self._record)
+
+    def _matches(self, name: str, known: str) -> bool:
+        path = self.root / name
+        try:
+            return path.is_file() and file_digest(path) == known
+        except InputError:
+            return False
+
+
+def _is_foreign(path: Path) -> bool:
+    """Whether a changed file is some other scan that was put there, and not ours with damage."""
+    try:
+        stacks = [stack for series in discover(path).series for stack in series.denoisable]
+    except InputError:
+        return False
+    return bool(stacks) and not any(stack.already_denoised for stack in stacks)
+
+
+def require_folder(root: Path) -> None:
+    """Raise unless `root` is, or can become, a folder to write in."""
+    if root.exists() and not root.is_dir():
+        raise OutputError(f"{root}: this is a file. Give a folder for the output.")
+    Output(force=True).check([root / STATE_FOLDER / "probe"])
+
+
+def open_folder(root: Path) -> None:
+    """Make the state folder, and delete what killed runs left. Live runs keep their work."""
+    with writing(root):
+        for name in ("locks", "records", "work"):
+            (root / STATE_FOLDER / name).mkdir(parents=True, exist_ok=True)
+        for leftover in list((root / STATE_FOLDER / "work").iterdir()):
+            with suppress(Timeout), _lock(root, leftover.name).acquire(timeout=0):
+                shutil.rmtree(leftover, ignore_errors=True)
+
+
+def _lock(root: Path, key: str) -> FileLock:
+    """The operating system releases this lock when its holder dies."""
+    return FileLock(root / STATE_FOLDER / "locks" / key)
+
+
+@contextmanager
+def writing(root: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise OutputError(
+            f"{error.filename2 or error.filename or root}: cannot be written ({error.strerror}). "
+            "Check the free space and permissions there, or choose another output."
+        ) from error

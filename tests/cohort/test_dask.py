@@ -1,0 +1,124 @@
+"""A real scheduler and real workers, all started here and bound to the loopback address."""
+
+import json
+import pickle
+import socket
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+
+import numpy as np
+import pytest
+
+import mri_lra
+from mri_lra.cohort import execution, run_batch
+from mri_lra.cohort.inputs import list_inputs
+from mri_lra.cohort.planning import plan_batch
+from tests.cohort.scans import cli, dicom, files, nifti, statuses, wait_for
+
+LOOPBACK = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    """A client, and the worker processes by name."""
+    distributed = pytest.importorskip("distributed")
+    folder = tmp_path_factory.mktemp("dask")
+    contact = folder / "scheduler.json"
+    with ExitStack() as stack:
+
+        def dask(*arguments):
+            command = [sys.executable, "-m", "dask", *map(str, arguments), *LOOPBACK]
+            process = stack.enter_context(subprocess.Popen(command, cwd=folder))
+            stack.callback(process.kill)
+            return process
+
+        dask("scheduler", "--port", "0", "--scheduler-file", contact)
+        flags = ("--scheduler-file", contact, "--no-nanny", "--local-directory", folder)
+        workers = {
+            name: dask("worker", "--name", name, "--nthreads", threads, *flags)
+            for name, threads in (("doomed", 1), ("survivor", 2))
+        }
+        wait_for(lambda: contact.exists() and contact.read_text().rstrip().endswith("}"))
+        address = json.loads(contact.read_text())["address"]
+        client = stack.enter_context(distributed.Client(address, set_as_default=False))
+        client.wait_for_workers(2, timeout=180)
+        yield client, workers
+
+
+def test_every_scan_survives_the_loss_of_a_worker(cluster, tmp_path):
+    client, workers = cluster
+    source, local, out = tmp_path / "in", tmp_path / "local", tmp_path / "out"
+    dicom(source / "series")
+    for index in range(11):
+        nifti(source / f"s{index:02}.nii.gz", seed=index)
+    run_batch(source, local, reports=False)
+    names = client.run(lambda dask_worker: dask_worker.name)
+    doomed = next(address for address, name in names.items() if name == "doomed")
+
+    def is_mid_run():
+        return any(out.glob("*.gz")) and client.processing()[doomed]
+
+    with ThreadPoolExecutor(1) as pool:
+        flags = ("--no-reports", "--scheduler", client.scheduler.address)
+        run = pool.submit(cli, "batch", source, "-o", out, *flags)
+        wait_for(lambda: is_mid_run() or run.done())
+        workers["doomed"].kill()
+        assert not run.done()
+        assert run.result().exit_code == 0
+
+    assert len(client.nthreads()) == 1
+    assert files(out) == files(local)
+    for name in ("series", *(path.name for path in source.glob("*.gz"))):
+        assert np.array_equal(mri_lra.read(out / name)[0].data, mri_lra.read(local / name)[0].data)
+    assert not list((out / ".mri-lra/work").iterdir())
+
+
+def test_a_client_from_python_stays_open_and_paths_may_be_relative(cluster, tmp_path, monkeypatch):
+    client, _ = cluster
+    monkeypatch.chdir(tmp_path)
+    nifti(tmp_path / "in/a.nii")
+    (tmp_path / "in/b.nii").write_text("junk")
+    result = run_batch("in", "out", scheduler=client)
+    assert statuses(result) == {"a.nii": "denoised", "b.nii": "failed"}
+    assert (tmp_path / "out/reports/a.nii.html").is_file()
+    assert statuses(run_batch("in", "out", scheduler=client))["a.nii"] == "reused"
+
+
+def test_a_scheduler_that_does_not_answer(tmp_path):
+    pytest.importorskip("distributed")
+    import dask
+
+    with socket.socket() as closed, dask.config.set({"distributed.comm.timeouts.connect": 0.2}):
+        closed.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{closed.getsockname()[1]}"
+        run = cli("batch", nifti(tmp_path / "a.nii"), "-o", tmp_path / "o", "--scheduler", address)
+    assert run.exit_code == 1
+    assert "no Dask scheduler answers" in run.stderr
+    assert not (tmp_path / "o").exists()
+
+
+def test_only_a_scheduler_needs_dask(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    monkeypatch.setitem(sys.modules, "dask", None)
+    arguments = ("batch", nifti(tmp_path / "a.nii"), "-o", tmp_path / "out", "--no-reports")
+    assert cli(*arguments).exit_code == 0
+    assert 'pip install ".[dask]"' in cli(*arguments, "--scheduler", "unused").stderr
+
+
+def test_tasks_carry_no_voxels_and_no_header(tmp_path):
+    nifti(tmp_path / "in/a.nii", shape=(128, 128, 8))
+    dicom(tmp_path / "in")
+    tasks, _ = plan_batch(list_inputs([tmp_path / "in"], tmp_path / "out"), tmp_path / "out")
+    assert len(tasks) == 2
+    assert len(pickle.dumps(tasks)) < 2000
+    assert b"Zyxwv" not in pickle.dumps(tasks)
+
+
+@pytest.mark.parametrize(
+    ("requested", "slots", "expected"), [(None, 1, 1), (4, 1, 4), (8, 4, 2), (8, 16, 1)]
+)
+def test_a_worker_with_8_cores_is_not_oversubscribed(monkeypatch, requested, slots, expected):
+    monkeypatch.setattr(execution, "thread_count", lambda: 8)
+    assert execution.task_threads(requested, slots) == expected

@@ -1,0 +1,108 @@
+import csv
+import io
+import json
+import re
+from dataclasses import replace
+from html.parser import HTMLParser
+from urllib.parse import unquote
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from mri_lra.cohort import CohortResult, ScanResult, run_batch
+from mri_lra.cohort.store import open_folder
+from mri_lra.cohort.summary import summary_csv, with_outliers, write_summary
+from tests.cohort.scans import nifti
+from tests.cohort.test_resume import FIXTURES
+
+
+def measured(values, protocol="t1"):
+    common = {"status": "denoised", "input": "in", "protocol": protocol, "snr_method": "noise-map"}
+    return [ScanResult(name=f"{protocol}{i}", snr=snr, **common) for i, snr in enumerate(values)]
+
+
+def flags(scans):
+    return [scan.outlier for scan in with_outliers(scans)]
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.text = [], ""
+        self.feed(path.read_text("utf-8"))
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append((tag, dict(attributes)))
+
+    def handle_data(self, data):
+        self.text += data
+
+    def all(self, name):
+        return [attributes for tag, attributes in self.tags if tag == name]
+
+
+@pytest.mark.parametrize(
+    ("values", "expected"),
+    [
+        ([30, 31, 29, 32, 12, 70], [None] * 4 + ["low", "high"]),
+        ([30, 30, 30, 30, 33], [None] * 5),
+        ([30, 31, 29, 0], [None] * 3 + ["low"]),
+        ([30, 31, 5], [None] * 3),
+    ],
+)
+def test_outliers(values, expected):
+    assert flags(measured(values)) == expected
+
+
+def test_protocols_are_judged_apart():
+    assert not any(flags(measured([30, 31, 29, 32, 30, 31]) + measured([8, 9], "dwi")))
+
+
+def test_ordinary_spread_is_seldom_flagged():
+    snr = np.random.default_rng(0).lognormal(np.log(30), 0.2, 2000)
+    assert sum(flag is not None for flag in flags(measured(snr))) <= 4
+
+
+@given(st.lists(st.floats(1, 500), max_size=12))
+def test_fewer_than_half_are_outliers_in_any_order(values):
+    found = flags(measured(values))
+    assert found == flags(measured(values[::-1]))[::-1]
+    assert 2 * sum(flag is not None for flag in found) <= len(values)
+
+
+def test_the_page_plots_protocols_flags_the_noisy_scan_and_links_reports(tmp_path):
+    for index, sigma in enumerate((10, 10, 10, 30)):
+        nifti(tmp_path / f"in/p{index} #1/t1.nii", seed=index, sigma=sigma)
+    nifti(
+        tmp_path / "in/x.nii", sidecar={"SeriesDescription": "tse", "MagneticFieldStrength": 2.89}
+    )
+    result = run_batch(tmp_path / "in", tmp_path / "out")
+    assert [scan.outlier for scan in result.scans] == [None, None, None, "low", None]
+    assert {scan.protocol for scan in result.scans} == {"T1, 1×1×4 mm", "tse, 3 T, 1×1×4 mm"}
+    page = Page(result.page)
+    dots = sorted(page.all("circle"), key=lambda dot: float(dot["cx"].rstrip("%")))
+    assert [dot["class"] for dot in dots] == ["outlier"] + ["scan"] * 4
+    links = {unquote(link["href"].partition("#")[0]) for link in page.all("a")}
+    assert links == {scan.report for scan in result.scans} | {"summary.csv", "summary.json"}
+    assert all((tmp_path / "out" / link).is_file() for link in links)
+
+
+def test_names_stay_text(tmp_path):
+    name = '=HYPERLINK("x")<script>alert(1)</script>'
+    scan = replace(measured([30], name)[0], name=name, report="reports/\udcff", warnings=(name,))
+    failed = ScanResult(name=name, status="failed", reason=name, input=name)
+    open_folder(tmp_path)
+    page = Page(write_summary(CohortResult(scans=(scan, failed)), tmp_path, force=False).page)
+    assert not page.all("script")
+    assert name in page.text
+    cells = [cell for row in csv.reader(io.StringIO(summary_csv([scan, failed]))) for cell in row]
+    assert f"'{name}" in cells
+    assert not any(re.match("[=+@]", cell) for cell in cells)
+
+
+def test_the_summary_keeps_the_keys_of_version_1():
+    stored = json.loads((FIXTURES / "summary_v1.json").read_text())
+    result = CohortResult(scans=tuple(ScanResult(**row) for row in stored["scans"]))
+    assert {**result.summary(), "version": stored["version"]} == stored
