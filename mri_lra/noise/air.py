@@ -10,6 +10,7 @@ import numpy as np
 from mri_lra.noise.blocks import Blocks
 from mri_lra.noise.chi import chi_skewness, coils_for_ratio
 from mri_lra.noise.sampling import Doubles, Flags, Floats, flatten
+from mri_lra.options import MOST_COILS
 
 _FEWEST_VOXELS = 500
 _MOST_BLOCKS = 1500
@@ -52,6 +53,9 @@ def find_air(blocks: Blocks) -> Air | None:
     if independent < _FEWEST_VOXELS or np.mean(where) < 0.02:
         return None
 
+    if _rougher_than_tissue(blocks, where):
+        return None
+
     chosen = np.flatnonzero(where)
     chosen = chosen[:: len(chosen) // _MOST_BLOCKS + 1]
     independent *= len(chosen) / np.count_nonzero(where)
@@ -60,7 +64,7 @@ def find_air(blocks: Blocks) -> Air | None:
     coils = coils_for_ratio(pooled_variance**-0.5)
     if coils < _ONE_COIL:
         coils = 1
-    elif not _skewed_like_chi(voxels, coils, independent):
+    elif coils > 1.2 * MOST_COILS or not _skewed_like_chi(voxels, coils, independent):
         return None
     mean_square = blocks.mean[where] ** 2 + variance[where]
     return Air(where, mean_square, coils, _correlation_bounds(voxels, independent**-0.5))
@@ -88,6 +92,15 @@ def _is_even(blocks: Blocks) -> Flags:
         return np.zeros(len(blocks.mean), bool)
     power = blocks.own_power
     return power[:, coarse].mean(axis=1) < 3 * power[:, finer].mean(axis=1)
+
+
+def _rougher_than_tissue(blocks: Blocks, where: Flags) -> bool:
+    """Where air is masked, the darkest blocks are bone and sinus, whose variance is anatomy."""
+    tissue = blocks.foreground & ~where
+    if not tissue.any():
+        return False
+    detail = blocks.own_power[:, 1:].sum(axis=1)
+    return bool(np.median(detail[where]) > 4 * np.percentile(detail[tissue], 5))
 
 
 def _skewed_like_chi(voxels: Floats, coils: float, independent: float) -> bool:

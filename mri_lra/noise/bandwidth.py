@@ -13,8 +13,8 @@ import numpy as np
 from mri_lra.noise.sampling import Doubles, Floats, Volume, flatten, holds_noise, spread
 
 FREQUENCIES = np.linspace(0, 1, 257)
-_LINE_LENGTHS = (128, 64, 32, 16)
-_SHORTEST_LINE = 8
+# Each length, and how long an axis must be for it. The last may be cut short.
+_LINE_LENGTHS = {128: 512, 64: 128, 32: 32, 16: 10}
 _MOST_LINES, _ENOUGH_LINES = 2000, 60
 _EDGE_DROP = 6.0
 _ROLL_OFF = 0.15
@@ -25,12 +25,13 @@ class Band:
     """The share of the frequencies up to Nyquist that hold noise along one axis.
 
     `sharp` says that they end in a step. `power` is the spectrum of noise and anatomy together at
-    `FREQUENCIES`, if it could be measured.
+    `FREQUENCIES`, if it could be measured, and `line_length` the voxels that it was measured over.
     """
 
     width: float = 1.0
     sharp: bool = False
     power: Doubles | None = None
+    line_length: int = 0
 
 
 def find_band(volume: Volume, axis: int) -> Band:
@@ -41,17 +42,15 @@ def find_band(volume: Volume, axis: int) -> Band:
     power = _line_spectrum(lines)
     edge = _sharp_edge(power, length)
     if edge is not None:
-        return Band(edge, sharp=True, power=power)
-    return Band(_soft_edge(power, lowest=max(0.3, 10 / length)), power=power)
+        return Band(edge, sharp=True, power=power, line_length=length)
+    return Band(_soft_edge(power, lowest=max(0.3, 10 / length)), power=power, line_length=length)
 
 
 def _quiet_lines(volume: Volume, axis: int) -> Floats | None:
     """Differences of adjacent lines, the longest that lie in bright and even tissue."""
-    if volume.shape[axis] < _SHORTEST_LINE:
-        return None
     across = 1 if axis == 0 else 0
-    for length in _LINE_LENGTHS:
-        if length > max(volume.shape[axis] / (2 if length < 100 else 4), _LINE_LENGTHS[-1]):
+    for length, needed in _LINE_LENGTHS.items():
+        if volume.shape[axis] < needed:
             continue
         size, overlap = [1, 1, 1], [1, 1, 1]
         size[axis], size[across], overlap[axis] = length, 2, 3
@@ -63,10 +62,12 @@ def _quiet_lines(volume: Volume, axis: int) -> Floats | None:
         dimmest = np.abs(flatten(boxes)).min(axis=1)
         boxes = boxes[dimmest >= 0.5 * np.percentile(dimmest, 90)]
         lines = flatten(np.diff(boxes, axis=across + 1))
+        lines = lines[np.ptp(lines, axis=1) > 0]
         if len(lines) >= _ENOUGH_LINES:
+            # Shading would leak into the passband; removing all of the mean would dent it.
             lines = lines - lines.mean(axis=1, keepdims=True) * np.float32(0.75)
             energy = np.square(lines).sum(axis=1)
-            return lines[(energy <= np.median(energy)) & (energy > 0)]
+            return lines[energy <= np.median(energy)]
     return None
 
 
@@ -93,9 +94,11 @@ def _sharp_edge(power: Doubles, length: int) -> float | None:
     if not steps.size:
         return None
     step = steps[0]
-    foot = np.interp(edges[step] + 0.6 * blur, FREQUENCIES, power) - after[step]
+    shoulder, foot = np.interp(edges[step] + np.array([-0.6, 0.6]) * blur, FREQUENCIES, power)
+    if shoulder < 0.88 * before[step] or foot - after[step] > 0.075 * before[step]:
+        return None
     # Cutting into the signal costs more than keeping an empty frequency.
-    return float(edges[step] + 0.05 * blur) if foot < 0.075 * before[step] else None
+    return float(edges[step] + 0.05 * blur)
 
 
 def _soft_edge(power: Doubles, lowest: float) -> float:

@@ -23,11 +23,13 @@ from mri_lra.noise.sampling import (
     dct_basis,
     flatten,
     holds_noise,
+    is_constant,
     is_foreground,
     spread,
 )
 
 _ACQUIRED_SIZE = (8, 8, 4)
+_SAMPLED_VOXELS = (750_000, 2_500_000)
 _FEWEST_BLOCKS = 4
 _ALIKE_SLICES = 0.15
 
@@ -70,11 +72,11 @@ class Blocks:
         return np.indices(self.counts).reshape(3, -1)
 
 
-def block_grid(shape: Shape, bands: Sequence[Band], most: int | None = None) -> Grid:
+def block_grid(shape: Shape, bands: Sequence[Band]) -> Grid:
     size = tuple(round(n / band.width) for n, band in zip(_ACQUIRED_SIZE, bands, strict=True))
-    if most is None:
-        voxels = np.clip(prod(shape) / 4, 750_000, 2_500_000)
-        most = int(max(voxels / prod(map(min, size, shape)), min(2500, 4 * voxels / prod(size))))
+    budget = np.clip(prod(shape) / 4, *_SAMPLED_VOXELS)
+    # Interpolated scans have large blocks, and may exceed the budget to get enough of them.
+    most = int(max(budget / prod(map(min, size, shape)), min(2500, 4 * budget / prod(size))))
     return spread(shape, size, most, overlap=(2, 2, 1))
 
 
@@ -122,9 +124,9 @@ def _power(in_plane: Floats, across: int) -> Floats:
 def _usable(boxes: Floats) -> Indices | None:
     """The boxes that hold noise, or None if the object is largely constant."""
     rows = flatten(boxes)
-    low, high = rows.min(axis=1), rows.max(axis=1)
+    low = rows.min(axis=1)
     filled = (low == 0) | (low == low.min())
-    constant = np.count_nonzero((low == high) & ~filled)
+    constant = np.count_nonzero(is_constant(rows) & ~filled)
     # Coarse integer data has scattered zeros everywhere.
     for most_zeros in (0.04, 0.3, 0.7):
         usable = np.flatnonzero(holds_noise(boxes, most_zeros))

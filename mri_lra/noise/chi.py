@@ -53,6 +53,8 @@ def noncentral_sd(signal: ArrayLike, coils: float = 1) -> NDArray[np.float64]:
 def coils_for_ratio(mean_over_sd: float) -> float:
     """The coil count, at least 1 and not always whole, whose air has this mean over SD."""
     coils = max(mean_over_sd**2 / 4, 1.0)
+    if coils > 1000:
+        return coils
     for _ in range(4):  # The squared ratio grows by almost exactly 4 per coil.
         coils = max(coils + (mean_over_sd**2 - (chi_mean(coils) / chi_sd(coils)) ** 2) / 4, 1.0)
     return coils

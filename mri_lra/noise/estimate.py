@@ -13,7 +13,7 @@ from mri_lra.noise.measure import Coils, Measurement, measure
 from mri_lra.noise.model import NoiseModel
 from mri_lra.noise.overrides import adapt, constant_map, distribution_of, given_level
 from mri_lra.noise.sampling import Floats, Volume, spread
-from mri_lra.noise.series import Pair, Series
+from mri_lra.noise.series import pool
 from mri_lra.options import NoiseOptions
 from mri_lra.scan import Kind, Scan, as_volumes
 
@@ -40,26 +40,21 @@ def estimate(scan: Scan, options: NoiseOptions, threads: int) -> NoiseModel:
 
     order = _axis_order(scan)
     volumes = _volumes(scan, order)
-    pairs: list[Pair] = [(volumes[0], None)]
-    if min(volumes[0].shape[:2]) < _SMALLEST_SIDE or prod(volumes[0].shape) < _FEWEST_VOXELS:
-        model = _with_mad_level(model, volumes[0], order)
-    else:
-        if len(volumes) > 1:
-            series = Series(volumes, threads)
-            pairs = series.pairs()
-            model = replace(
-                model,
-                volume_scales=series.scales if max(series.scales) != min(series.scales) else (),
-            )
-        found = measure(pairs, coils, white, threads)
-        if found is not None and found.sigma > _ROUNDING:
-            model = _with_measurement(model, found, volumes[0], order)
+    usual, found = volumes[0], None
+    if min(usual.shape[:2]) >= _SMALLEST_SIDE and prod(usual.shape) >= _FEWEST_VOXELS:
+        pairs, scales = pool(volumes, threads)
+        usual, found = pairs[0][0], measure(pairs, coils, white, threads)
+        model = replace(model, volume_scales=scales)
+    if found is None:
+        model = _with_mad_level(model, usual, order)
+    elif found.sigma > _ROUNDING:
+        model = _with_measurement(model, found, usual, order)
 
     measured = model.sigma
     if given is not None:
         model = _with_given_level(model, *given)
     elif options.estimator == "mad":
-        model = _with_mad_level(model, pairs[0][0], order)
+        model = _with_mad_level(model, usual, order)
     return _with_tidy_coils(model, measured) if coils == "auto" else model
 
 

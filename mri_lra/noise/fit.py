@@ -55,9 +55,8 @@ class Fit:
             for layout in zip(bands or [Band()] * 3, blocks.size, blocks.counts, strict=True)
         ]
         self.spectra: list[Spectrum | None] = [axis.first_guess() for axis in self._axes]
-        signal = np.ones(len(blocks.mean), bool)
-        if air is not None and np.mean(blocks.foreground & ~air.where) >= 0.02:
-            signal = ~air.where
+        self._only_air = air is not None and np.mean(air.where[blocks.foreground]) > 0.7
+        signal = np.ones(len(blocks.mean), bool) if air is None or self._only_air else ~air.where
         self._power, self._cell = blocks.power[signal], blocks.cell[signal]
         self._mean, self._inside = blocks.mean[signal], blocks.foreground[signal]
         self.texture = 1.0
@@ -146,6 +145,7 @@ class Fit:
             allowed = _MOST_OVER_AIR * (1 + 0.1 / (self.texture - 0.999) ** 2)
             level = np.minimum(level, 2 * allowed**2 * np.percentile(air_level, 75))
             cell = np.r_[cell, self.blocks.cell[self.air.where]]
-            level, trust = np.r_[level, air_level], np.r_[trust, np.full(len(air_level), ceiling)]
+            air_trust = np.full(len(air_level), 20 if self._only_air else ceiling)
+            level, trust = np.r_[level, air_level], np.r_[trust, air_trust]
         doubt = min(self.texture, 3)
         self.variance = self.smoother.fit(cell, level + _TINY, trust, doubt)

@@ -17,7 +17,7 @@ from mri_lra.noise.field import Smoother
 from mri_lra.noise.fit import Fit
 from mri_lra.noise.floor import coils_from_floor
 from mri_lra.noise.model import Spectrum
-from mri_lra.noise.sampling import Doubles, Grid
+from mri_lra.noise.sampling import Doubles, Grid, Volume
 from mri_lra.noise.series import Pair
 from mri_lra.options import MOST_COILS
 from mri_lra.threads import ordered_map
@@ -25,6 +25,8 @@ from mri_lra.threads import ordered_map
 # A count, None for Gaussian noise, or "auto" for magnitude noise of an unknown count.
 Coils = float | Literal["auto"] | None
 
+_FULL_BANDS = (Band(), Band(), Band())
+_LONG_LINE = 32
 _POOLED_BLOCKS = 6000
 _CLEAN_TEXTURE, _HEAVY_TEXTURE = 1.5, 2.5
 
@@ -42,42 +44,65 @@ class Measurement:
 
 
 def measure(pairs: Sequence[Pair], coils: Coils, white: bool, threads: int) -> Measurement | None:
-    """None if the volumes hold no noise. `white` says that correlation is not to be looked for."""
+    """None if no block holds noise. `white` says that correlation is not to be looked for."""
     volume = pairs[0][0]
-    bands = (
-        [Band()] * 3 if white else list(ordered_map(partial(find_band, volume), range(3), threads))
-    )
-    grid = block_grid(volume.shape, bands)
-    blocks = sample_blocks(pairs[: max(1, _POOLED_BLOCKS // prod(grid.shape))], grid, bands)
-    if blocks is None:
+    bands = None if white else list(ordered_map(partial(find_band, volume), range(3), threads))
+    fit = _fit(pairs, bands, coils)
+    if fit is not None and bands is not None:
+        kept = [_is_credible(band, axis, fit) for axis, band in enumerate(bands)]
+        if not all(kept):
+            bands = [band if keep else Band() for band, keep in zip(bands, kept, strict=True)]
+            fit = _fit(pairs, bands, coils)
+    if fit is None:
         return None
-    air = None if coils is None else find_air(blocks)
-    if air is not None and _noise_cancels(blocks, air):
-        return measure([(first, None) for first, _ in pairs], coils, white, threads)
-    assumed = (1 if air is None else air.coils) if coils == "auto" else coils
-    smoother = Smoother(grid, volume.shape, volume.spacing)
-    fit = Fit(blocks, None if white else bands, air, assumed, smoother)
-    fit.run()
 
-    notes = []
-    if coils == "auto" and air is not None:
-        fit.coils = _coils_matching_floor(air, fit.variance[blocks.cell[air.where]])
-        notes.append("The coil count comes from the air.")
-    elif coils == "auto":
-        if fit.texture < _CLEAN_TEXTURE:
-            fit.coils = coils_from_floor(volume, bands, grid, fit.variance)
-        if fit.coils == 1:
-            notes.append("No usable air, and no sign of more than one coil in dark tissue.")
-        else:
-            fit.run(rounds=1)
-            notes.append("No usable air: the coil count comes from the darkest tissue.")
-    if pairs[0][1] is not None:
+    blocks = fit.blocks
+    notes = [_settle_coils(fit, volume, bands or _FULL_BANDS)] if coils == "auto" else []
+    if blocks.power is not blocks.own_power:
         notes.append("The level comes from differences between volumes.")
     if fit.texture > _HEAVY_TEXTURE:
         notes.append("Fine anatomy outweighs the noise almost everywhere, so the level is rough.")
     levels = np.sqrt(fit.variance)
     sigma = float(levels[blocks.cell[blocks.foreground]].mean())
-    return Measurement(grid, levels, sigma, fit.coils, tuple(fit.spectra), tuple(notes))
+    return Measurement(blocks.grid, levels, sigma, fit.coils, tuple(fit.spectra), tuple(notes))
+
+
+def _fit(pairs: Sequence[Pair], bands: Sequence[Band] | None, coils: Coils) -> Fit | None:
+    volume = pairs[0][0]
+    grid = block_grid(volume.shape, bands or _FULL_BANDS)
+    pairs = pairs[: max(1, _POOLED_BLOCKS // prod(grid.shape))]
+    blocks = sample_blocks(pairs, grid, bands or _FULL_BANDS)
+    if blocks is None:
+        return None
+    air = None if coils is None else find_air(blocks)
+    if air is not None and _noise_cancels(blocks, air):
+        return _fit([(first, None) for first, _ in pairs], bands, coils)
+    assumed = (1 if air is None else air.coils) if coils == "auto" else coils
+    fit = Fit(blocks, bands, air, assumed, Smoother(grid, volume.shape, volume.spacing))
+    fit.run()
+    return fit
+
+
+def _is_credible(band: Band, axis: int, fit: Fit) -> bool:
+    """Whether a narrow band is the scanner's doing, and not smooth anatomy over weak noise."""
+    if band.width > 0.85:
+        return True
+    if fit.air is not None and (bounds := fit.air.correlation_bounds[axis]) is not None:
+        return bool(bounds[1] > 0.6 * np.sinc(band.width))
+    return band.line_length >= _LONG_LINE or fit.texture < _HEAVY_TEXTURE
+
+
+def _settle_coils(fit: Fit, volume: Volume, bands: Sequence[Band]) -> str:
+    """Set the coil count now that the level is known, and say where it came from."""
+    if fit.air is not None:
+        fit.coils = _coils_matching_floor(fit.air, fit.variance[fit.blocks.cell[fit.air.where]])
+        return "The coil count comes from the air."
+    if fit.texture < _CLEAN_TEXTURE:
+        fit.coils = coils_from_floor(volume, bands, fit.blocks.grid, fit.variance)
+    if fit.coils == 1:
+        return "No usable air, and no sign of more than one coil in dark tissue."
+    fit.run(rounds=1)
+    return "No usable air: the coil count comes from the darkest tissue."
 
 
 def _noise_cancels(blocks: Blocks, air: Air) -> bool:

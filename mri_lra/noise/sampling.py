@@ -82,13 +82,13 @@ class Volume:
         return self.data.shape
 
     def boxes(self, grid: Grid) -> Floats:
-        """The grid's boxes, with zero in place of padding and of voxels that are not finite."""
+        """The grid's boxes, all zero where one touches padding or a value that is not finite."""
         with np.errstate(over="ignore"):
             boxes = (grid.cut(self.data) / self.unit).astype(np.float32, copy=False)
         missing = ~(np.abs(boxes) < 1e5)
         if self.padding is not None:
             missing |= grid.cut(self.padding)
-        boxes[missing] = 0
+        boxes[flatten(missing).any(axis=1)] = 0
         return boxes
 
 
@@ -97,12 +97,21 @@ def flatten(boxes: NDArray[Any]) -> NDArray[Any]:
     return boxes.reshape(len(boxes), prod(boxes.shape[1:]))
 
 
+def is_constant(rows: Floats) -> Flags:
+    """Which flattened boxes mostly repeat one value after another."""
+    return np.count_nonzero(rows[:, 1:] == rows[:, :-1], axis=1) >= 0.8 * rows.shape[1]
+
+
 def holds_noise(boxes: Floats, most_zeros: float = 0.04) -> Flags:
     """Which boxes are clear of zero-filled, clipped and other constant regions."""
     rows = flatten(boxes)
-    repeats = np.count_nonzero(rows[:, 1:] == rows[:, :-1], axis=1) / rows.shape[1]
     zeros = np.count_nonzero(rows == 0, axis=1) / rows.shape[1]
-    return (zeros <= most_zeros) & (repeats < 0.8)
+    usable = (zeros <= most_zeros) & ~is_constant(rows)
+    # Noise that rounds to zero also takes the values next to zero; a hole in tissue does not.
+    doubtful = usable & (zeros > 0)
+    rows = rows[doubtful]
+    usable[doubtful] = np.where(rows == 0, np.inf, np.abs(rows)).min(axis=1) < 2 * rows.std(axis=1)
+    return usable
 
 
 def is_foreground(brightness: NDArray[Any]) -> Flags:

@@ -28,7 +28,15 @@ _MOST_PAIRS = 8
 _SAME_WITH_AIR, _SAME_WITHOUT_AIR = log(1.15), log(1.3)
 
 
-class Series:
+def pool(volumes: Sequence[Volume], threads: int) -> tuple[list[Pair], tuple[float, ...]]:
+    """The volumes to measure, and each volume's level relative to theirs; empty if all agree."""
+    if len(volumes) == 1:
+        return [(volumes[0], None)], ()
+    series = _Series(volumes, threads)
+    return series.pairs(), series.scales if len(set(series.scales)) > 1 else ()
+
+
+class _Series:
     """Compares volumes by the fine detail of small cells, in tissue and in the background."""
 
     def __init__(self, volumes: Sequence[Volume], threads: int) -> None:
