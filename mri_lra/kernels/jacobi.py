@@ -28,7 +28,7 @@ from mri_lra.kernels.simd import (
 
 _MOST_SWEEPS = 12
 # An entry is left alone when it is this small beside its two diagonal entries,
-_TOLERANCE = 1e-3
+_TOLERANCE = 1e-5
 # or beside the trace, where it is rounding.
 _NEGLIGIBLE = 1e-9
 
