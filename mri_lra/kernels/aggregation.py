@@ -70,7 +70,7 @@ def average(
     total: Floats,
     votes: Floats,
     fallback: Floats,
-    tapers: tuple[Floats, Floats, Floats],
+    tapers: tuple[Floats, ...],
     z: int,
 ) -> None:
     """Divide slice `z` of `total` by its summed weights; where no patch landed, use `fallback`."""

@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from mri_lra.kernels.jit import kernel, step
-from mri_lra.kernels.simd import LANES, Floats, Ints, aligned, load, maximum, splat, store
+from mri_lra.kernels.simd import LANES, Floats, Ints, aligned, lane_max, load, maximum, splat, store
 from mri_lra.kernels.tridiagonal import (
     bisect,
     count_above,
@@ -51,10 +51,9 @@ def leading_eigenpairs(
         tridiagonalise(matrix, n, diagonal, coupling, work)
         lowest = maximum(splat(floor) / load(traces, 0), splat(_RESOLUTION))
         store(work, 0, count_above(diagonal, coupling, n, lowest, lowest, lowest, lowest)[0])
-        wanted = np.int64(0)
         for lane in range(lanes):
-            ranks[first + lane] = np.int64(work[lane])
-            wanted = max(wanted, ranks[first + lane])
+            ranks[first + lane] = int(work[lane])
+        wanted = int(lane_max(load(work, 0)))
         bisect(found, diagonal, coupling, n, lowest, wanted)
         for k in range(min(wanted, most_vectors)):
             factorise(work, diagonal, coupling, n, load(found, k * LANES))

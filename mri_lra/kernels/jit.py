@@ -16,21 +16,23 @@ from numba.core.caching import FunctionCache, NullCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+_njit: Any = numba.njit  # its type hints leave out the options that trim a function's wrappers
+
 
 def kernel(function: Function) -> Function:
     """Compile on first call, release the GIL, and cache the machine code."""
-    compiled = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
+    compiled = _njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
     compiled._cache = _open_cache(function)
     return cast(Function, compiled)
 
 
-def step(function: Function) -> Function:
+def step(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a part of a kernel. Only compiled code may call it, and it may not allocate.
 
     It has no Python wrapper and counts no references, so it is quick to compile and to call.
     """
     options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
-    return cast(Function, numba.njit(error_model="numpy", **options)(function))
+    return _njit(error_model="numpy", **options)(function)
 
 
 class _KernelCache(FunctionCache):
@@ -80,7 +82,8 @@ def _source_digest(module: str) -> str:
     seen, waiting = set(), [module]
     while waiting:
         seen.add(name := waiting.pop())
-        homes = {getattr(value, "__module__", None) for value in vars(sys.modules[name]).values()}
-        waiting += [home for home in homes - seen if str(home).startswith("mri_lra.kernels.")]
+        members = vars(sys.modules[name]).values()
+        homes = {str(getattr(member, "__module__", "")) for member in members}
+        waiting += [home for home in homes - seen if home.startswith("mri_lra.kernels.")]
     files = (getattr(sys.modules[name], "__file__", None) for name in sorted(seen))
     return hashlib.sha256(b"".join(Path(file).read_bytes() for file in files if file)).hexdigest()

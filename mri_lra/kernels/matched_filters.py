@@ -26,7 +26,9 @@ from mri_lra.kernels.simd import (
 
 Bank = tuple[Ints, Ints, Floats]
 
-_MOST_PARTS = 24
+_MOST_VOXELS = 512
+# The z-scores at which a further shape, and a touching voxel, join a confirmed structure.
+_GROWTH, _RIM = 4.0, 2.2
 # A neighbourhood's mean square must exceed this before it counts as noisier than the model says.
 _ROUGH = 1.3
 
@@ -83,44 +85,82 @@ def pursue(
     residual: Floats,
     peaks: Ints,
     bank: Bank,
-    around: Ints,
-    surroundings: Ints,
+    neighbourhoods: tuple[Ints, Ints, Ints],
     limits: tuple[int, int],
-    thresholds: tuple[float, float],
+    threshold: float,
 ) -> int:
-    """Remove the best-fitting shape at each peak, strongest first; return how many were removed.
+    """Remove the structure at each peak, strongest first, and return how many there were.
 
-    A confirmed structure then grows by the shapes `around` its parts that pass the second, lower
-    threshold with the same sign, so that its outline need not be in the bank.
+    A structure starts as the best-fitting shape. Being confirmed, it needs less evidence to grow:
+    by further shapes nearby, then by single voxels that touch it. So its outline need not be in
+    the bank. `neighbourhoods` are the offsets that count as touching, nearby and surrounding.
     """
-    taps, bounds, _ = bank
-    parts, found = np.empty(_MOST_PARTS, np.int64), 0
+    touching, nearby, surrounding = neighbourhoods
+    members, found = np.empty(_MOST_VOXELS, np.int64), 0
     for peak in peaks:
         shape, score = _best_shape(residual, peak, bank, 0.0)
-        if abs(score) <= thresholds[0]:
+        if abs(score) <= threshold:
             continue  # it was the flank of a stronger structure
-        roughness = _roughness(residual, peak, surroundings, score)
-        if abs(score) <= thresholds[0] * roughness:
+        roughness = _roughness(residual, peak, surrounding, score)
+        if abs(score) <= threshold * roughness:
             continue
         found += 1
-        sign, place, count, searching = 1.0 if score > 0 else -1.0, peak, 0, 0
-        while searching <= count < _MOST_PARTS:
-            if abs(score) > thresholds[1] * roughness:
-                _subtract_mean(residual, place, taps[bounds[shape] : bounds[shape + 1]])
-                parts[count] = place
-                count += 1
-            else:
-                searching += 1
-            if searching == count:
-                break
-            score = 0.0
-            for offset in around:
-                at = parts[searching] + offset
-                if limits[0] <= at < limits[1]:
-                    other, other_score = _best_shape(residual, at, bank, sign)
-                    if abs(other_score) > abs(score):
-                        place, shape, score = at, other, other_score
+        unit = np.sign(score) / roughness
+        count = _remove_shapes(residual, members, peak, shape, bank, nearby, limits, unit)
+        _remove_rim(residual, members, count, touching, limits, unit)
     return found
+
+
+@step
+def _remove_shapes(
+    residual: Floats,
+    members: Ints,
+    place: int,
+    shape: int,
+    bank: Bank,
+    nearby: Ints,
+    limits: tuple[int, int],
+    unit: float,
+) -> int:
+    """Remove a shape, then the best one near it while that is convincing; list their voxels."""
+    taps, bounds, _ = bank
+    count, best = 0, np.inf
+    while best > _GROWTH and count + bounds[shape + 1] - bounds[shape] <= members.size:
+        voxels, total = taps[bounds[shape] : bounds[shape + 1]], 0.0
+        for tap in voxels:
+            total += residual[place + tap]
+        for tap in voxels:
+            residual[place + tap] -= total / voxels.size
+            members[count] = place + tap
+            count += 1
+        centre, best = place, 0.0
+        for offset in nearby:
+            if limits[0] <= centre + offset < limits[1]:
+                other, score = _best_shape(residual, centre + offset, bank, unit)
+                if score * unit > best:
+                    place, shape, best = centre + offset, other, score * unit
+    return count
+
+
+@step
+def _remove_rim(
+    residual: Floats,
+    members: Ints,
+    count: int,
+    touching: Ints,
+    limits: tuple[int, int],
+    unit: float,
+) -> None:
+    """Flood outwards from the members through voxels that stand out in the same direction."""
+    for n in range(members.size):
+        if n == count:
+            break
+        for offset in touching:
+            at = members[n] + offset
+            if limits[0] <= at < limits[1] and residual[at] * unit > _RIM and count < members.size:
+                residual[at] = 0
+                members[count] = at
+                count += 1
 
 
 @step
@@ -145,12 +185,3 @@ def _roughness(residual: Floats, at: int, surroundings: Ints, score: float) -> f
     for offset in surroundings:
         energy += min(residual[at + offset] ** 2, 16.0)
     return np.sqrt(max(1.0, (energy - score**2) / surroundings.size / _ROUGH))
-
-
-@step
-def _subtract_mean(residual: Floats, at: int, taps: Ints) -> None:
-    total = 0.0
-    for tap in taps:
-        total += residual[at + tap]
-    for tap in taps:
-        residual[at + tap] -= total / taps.size

@@ -15,9 +15,9 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
 from numpy.typing import NDArray
 
 from mri_lra.kernels.jit import kernel
@@ -27,6 +27,9 @@ QUAD = 4
 
 Floats = NDArray[np.float32]
 Ints = NDArray[np.int64]
+
+# Untyped on purpose: callers see an intrinsic without its first parameter.
+intrinsic: Any = extending.intrinsic
 
 _FLOAT, _INDEX = ir.FloatType(), ir.IntType(32)
 

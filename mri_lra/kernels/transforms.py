@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from functools import lru_cache, reduce
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,7 +16,10 @@ Doubles = NDArray[np.float64]
 @lru_cache(maxsize=32)
 def dct_pair(shape: tuple[int, ...]) -> tuple[Floats, Floats]:
     """The separable DCT-II of a flattened block of this shape, and its transpose."""
-    return _pair(reduce(np.kron, map(_dct, shape)))
+    matrix: NDArray[Any] = np.ones((1, 1))
+    for size in shape:
+        matrix = np.kron(matrix, _dct(size))
+    return _pair(matrix)
 
 
 @lru_cache(maxsize=32)

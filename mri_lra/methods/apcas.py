@@ -26,30 +26,36 @@ class ApcasSettings(Settings):
 
     rank_rule: RankRule = "noise"
     shrink: bool = True
-    patch: int = setting(7, 4, 16)
+    patch: int = setting(6, 4, 16)
     patch_depth: int = setting(1, 1, 6)
     step: int = setting(4, 1, 16)
-    group: int = setting(80, 2, 512)
+    group: int = setting(72, 2, 512)
     radius: int = setting(15, 1, 64)
     radius_depth: int = setting(0, 0, 16)
     wiener: Wiener = "auto"
     wiener_patch: int = setting(8, 4, 16)
     wiener_patch_depth: int = setting(1, 1, 6)
     wiener_step: int = setting(4, 1, 16)
-    wiener_group: int = setting(64, 2, 512)
-    wiener_radius: int = setting(15, 1, 64)
-    wiener_noise: float = setting(0.8, 0.05, 4)
+    wiener_group: int = setting(56, 2, 512)
+    wiener_radius: int = setting(23, 1, 64)
+    wiener_noise: float = setting(0.95, 0.05, 4)
 
 
 def defaults(context: Context) -> ApcasSettings:
     if context.volume:
         return ApcasSettings(
             patch=4, patch_depth=3, group=96, radius=4, radius_depth=3,
-            wiener_patch=4, wiener_patch_depth=4, wiener_radius=5,
+            wiener_patch=4, wiener_patch_depth=4, wiener_radius=5, wiener_group=56, wiener_noise=0.85,
         )  # fmt: skip
     if context.contrast < _HEAVY_NOISE_CONTRAST:
         return ApcasSettings(
-            shrink=False, patch=8, group=128, wiener_patch=9, wiener_group=96, wiener_noise=0.6
+            shrink=False,
+            patch=8,
+            group=128,
+            wiener_patch=9,
+            wiener_group=96,
+            wiener_noise=0.6,
+            wiener_radius=15,
         )
     return ApcasSettings()
 
@@ -105,7 +111,7 @@ def _low_rank(groups: Groups, settings: ApcasSettings) -> tuple[Floats, Floats]:
     gains = _optimal_gains(values, groups.size, voxels) if shrink else np.ones_like(values)
     project(patches, vectors, gains, ranks)
     shift(patches, mean)
-    return patches, np.maximum(voxels - ranks, 1) / voxels
+    return patches, np.divide(np.maximum(voxels - ranks, 1), voxels, dtype=np.float32)
 
 
 def _optimal_gains(values: Floats, size: int, voxels: int) -> Floats:

@@ -15,13 +15,20 @@ def in_pilot_basis(groups: Groups, noise: float) -> tuple[Floats, Floats]:
 
     `noise` is the variance to allow for. Under 1 makes up for the energy that the pilot has lost.
     """
-    centre(groups.pilot)
-    mean = centre(groups.noisy)
+    pilot_mean, mean = centre(groups.pilot), centre(groups.noisy)
     filters = gram(groups.pilot)
-    wiener_matrices(filters, groups.voxels, noise * groups.size)
+    components = wiener_matrices(filters, groups.voxels, noise * groups.size)
     estimate = multiply(groups.noisy, filters)
-    shift(estimate, mean)
-    return estimate, np.ones(len(estimate), np.float32)
+    shift(estimate, _filtered_means(mean, pilot_mean, groups, noise))
+    return estimate, 1 / (components + np.float32(2))
+
+
+def _filtered_means(means: Floats, pilot_means: Floats, groups: Groups, noise: float) -> Floats:
+    """In even tissue the mean patch holds most of the noise that is left, so filter it too."""
+    dct, dct_transposed = dct_pair(groups.patch)
+    per_noise_sd = np.float32((groups.size / noise) ** 0.5)
+    gains = empirical_gains(multiply(pilot_means[None] * per_noise_sd, dct_transposed))
+    return multiply(gains * multiply(means[None], dct_transposed), dct)[0]
 
 
 def in_dct_basis(groups: Groups) -> tuple[Floats, Floats]:
@@ -34,8 +41,9 @@ def in_dct_basis(groups: Groups) -> tuple[Floats, Floats]:
 
 
 def empirical_gains(pilot_spectrum: Floats) -> Floats:
-    power = np.square(pilot_spectrum)
-    return power / (power + np.float32(1))
+    gains = np.square(pilot_spectrum)
+    gains /= gains + 1
+    return gains
 
 
 def inverse_energy(gains: Floats) -> Floats:

@@ -38,7 +38,7 @@ class Whitener:
     def whiten(self, image: Floats) -> Floats:
         """The image on the grid of its measured frequencies, with white noise of SD 1."""
         for axis, amplitudes in self._amplitudes.items():
-            image = self._refilter(image, axis, 1 / amplitudes, amplitudes.size)
+            image = self._refilter(image, axis, np.reciprocal(amplitudes), amplitudes.size)
         return image
 
     def restore(self, denoised: Floats, white: Floats, original: Floats) -> Floats:

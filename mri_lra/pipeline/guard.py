@@ -18,7 +18,6 @@ from mri_lra.threads import ordered_map, run_all
 
 # Per voxel of pure noise, as a union bound over the bank. Shapes overlap, so fewer occur.
 _FALSE_ALARMS = 1e-5
-_GROWTH_THRESHOLD = 4.0
 _REACH = 5
 _CALIBRATION_PLACES = 512
 _MAD_TO_SD = 1.4826
@@ -46,15 +45,10 @@ def restore_details(noisy: Floats, denoised: Floats, volume: bool, threads: int)
 
     found = ordered_map(search, range(first, last, plane), threads)
     peaks, scores = map(np.concatenate, zip(*found, strict=True))
-    count = pursue(
-        residual,
-        peaks[np.argsort(-scores, kind="stable")],
-        bank,
-        _box(2 * volume, 2) @ strides,
-        _box(2 * volume, _REACH) @ strides,
-        (first, last),
-        (threshold, _GROWTH_THRESHOLD),
-    )
+    strongest_first = peaks[np.argsort(-scores, kind="stable")]
+    touching, nearby, surrounding = (_box(min(r, 2) * volume, r) @ strides for r in (1, 2, _REACH))
+    neighbourhoods = touching, nearby, surrounding
+    count = pursue(residual, strongest_first, bank, neighbourhoods, (first, last), threshold)
     run_all(lambda z: np.subtract(noisy[z], inner[z], out=denoised[z]), range(depth), threads)
     return count
 
@@ -79,17 +73,15 @@ def _shapes(volume: bool) -> list[Ints]:
     squared = (cube**2).sum(axis=1)
     corner = ((cube == 0) | (cube == 1)).all(axis=1)
     shapes = [cube[squared <= limit] for limit in (0, 1, 2, 5)] + [cube[corner]]
-    directions = [d for d in _box(int(volume), 1) if tuple(d) > (0, 0, 0)]
     if volume:
         shapes.append(cube[squared <= 3])
         for axis in range(3):
             shapes += [cube[(cube[:, axis] == 0) & part] for part in (corner, squared <= 2)]
-    else:
-        directions += [np.array([0, *d]) for d in ((1, 0.5), (1, -0.5), (0.5, 1), (-0.5, 1))]
-    for direction in directions:
-        along_axis = np.count_nonzero(direction) == 1
-        for half in (1, 2, 4) if along_axis or not volume else (2,):
-            shapes.append(np.floor(np.outer(range(-half, half + 1), direction) + 0.5))
+    for end in cube[np.abs(cube).max(axis=1) == 2]:
+        if tuple(end) > (0, 0, 0):  # a line has two ends
+            along_axis, diagonal = np.count_nonzero(end) == 1, not (end % 2).any()
+            halves = (1, 2, 4) if along_axis or not volume else (2,) if diagonal else (3,)
+            shapes += [np.floor(np.outer(range(-h, h + 1), end / 2) + 0.5) for h in halves]
     return [shape.astype(np.int64) for shape in shapes]
 
 

@@ -9,7 +9,6 @@ from mri_lra.methods import Method
 from mri_lra.options import Mode
 from mri_lra.scan import Scan
 
-FEWEST_SLICES = 4
 THICKEST_MM = 3.0
 # Slice thickness over slice spacing, below which the stack has gaps.
 LEAST_COVERAGE = 0.85
@@ -22,9 +21,7 @@ def choose_mode(scan: Scan, method: Method[Any], asked: Mode) -> tuple[bool, str
         raise OptionError(
             f"Method {method.name} has no volume form. Use --mode slice, or --method apcas."
         )
-    if slices == 1:
-        return False, "there is one slice"
-    if asked != "auto":
+    if asked != "auto" and slices > 1:
         return asked == "volume", "as requested"
     if not method.has_volume_form:
         return False, f"{method.name} has no volume form"
@@ -37,8 +34,8 @@ def why_not_volume(scan: Scan) -> str | None:
     slices, spacing = scan.volumes.shape[scan.slice_axis], scan.spacing[scan.slice_axis]
     if not scan.regular:
         return "the slices are unevenly spaced"
-    if slices < FEWEST_SLICES:
-        return f"there are only {slices} slices"
+    if slices == 1:
+        return "there is one slice"
     if spacing > THICKEST_MM * 1.01:
         return f"the slices are {spacing:.3g} mm apart"
     if scan.slice_thickness and scan.slice_thickness < LEAST_COVERAGE * spacing:

@@ -71,7 +71,7 @@ def denoise_scan(
 
 
 def _warnings(scan: Scan, options: DenoiseOptions, model: NoiseModel) -> Iterator[str]:
-    if scan.already_denoised:
+    if scan.already_denoised and model.sigma > 0:
         yield "mri-lra has already denoised this scan. Start from the original instead."
     if model.sigma == 0 and options.sigma is None:
         yield "No noise was found, so the scan is unchanged. Give --sigma to set a level."

@@ -1,0 +1,132 @@
+"""APCAS against a plain NumPy version, against theory, and against its paper."""
+
+import numpy as np
+import pytest
+from PIL import Image
+from scipy import fft
+from skimage.metrics import peak_signal_noise_ratio, structural_similarity
+
+import mri_lra
+from mri_lra.kernels.algebra import centre
+from mri_lra.kernels.patches import Grouping
+from mri_lra.kernels.transforms import haar_pair
+from mri_lra.methods import Context, apcas
+from mri_lra.methods.parallel_analysis import above_noise, above_permutations, noise_ceiling
+from tests.kernels.test_grouping import plain_filter_groups
+from tests.pipeline.scenes import blobs, denoised, gain_db, rms, with_noise
+
+PAPER_FORM = {"rank_rule": "permutation", "wiener": "dct"}
+PUBLISHED_SSIM = {  # Zhang et al. 2014, Table 1, at sigma 10, 20, 30 and 50
+    "lena": (0.9162, 0.8664, 0.8424, 0.7884),
+    "baboon": (0.8770, 0.7909, 0.7049, 0.5762),
+    "barbara": (0.9421, 0.8990, 0.8717, 0.8014),
+    "boat": (0.8920, 0.8261, 0.7774, 0.6962),
+    "bridge": (0.8926, 0.7930, 0.7065, 0.5905),
+    "monarch": (0.9533, 0.9120, 0.8802, 0.8118),
+    "house": (0.9201, 0.8640, 0.8391, 0.7996),
+}
+
+
+def plain_low_rank(noisy, _):
+    size, voxels = noisy.shape
+    u, s, vt = np.linalg.svd(noisy - noisy.mean(0), full_matrices=False)
+    keep = s**2 > noise_ceiling(size, voxels)
+    shrunk = np.sqrt(np.maximum((s**2 - size - voxels) ** 2 - 4 * size * voxels, 0)) / s
+    return (u * shrunk * keep) @ vt + noisy.mean(0), max(voxels - keep.sum(), 1) / voxels
+
+
+def plain_pca_wiener(noisy, pilot):
+    values, vectors = np.linalg.eigh(np.cov(pilot.T, bias=True))
+    gains = values / (values + 0.8)
+    mean, pilot_mean = (group.mean(0, dtype=float).reshape(-1, 4, 4) for group in (noisy, pilot))
+    power = fft.dctn(pilot_mean, norm="ortho") ** 2
+    mean = fft.idctn(fft.dctn(mean) * power / (power + 0.8 / len(noisy))).ravel()
+    return (noisy - noisy.mean(0)) @ (vectors * gains) @ vectors.T + mean, 1 / (gains.sum() + 2)
+
+
+def plain_dct_wiener(noisy, pilot):
+    haar = np.ones((1, 1))
+    while len(haar) < len(noisy):
+        haar = np.vstack([np.kron(haar, [1, 1]), np.kron(np.eye(len(haar)), [1, -1])]) / np.sqrt(2)
+
+    def blocks(transform, group):
+        return transform(group.reshape(32, -1, 4, 4), axes=(1, 2, 3), norm="ortho").reshape(32, -1)
+
+    power = (haar @ blocks(fft.dctn, pilot)) ** 2
+    gains = power / (power + 1)
+    return blocks(fft.idctn, haar.T @ (gains * (haar @ blocks(fft.dctn, noisy)))), 1 / np.sum(
+        gains**2
+    )
+
+
+@pytest.mark.parametrize("depth", [1, 2])
+@pytest.mark.parametrize("wiener", ["none", "pca", "dct"])
+def test_matches_the_plain_version(depth, wiener):
+    image = with_noise(blobs((4, 22, 26)) / 4, 1)
+    sizes = {"patch": 4, "patch_depth": depth, "step": 3, "group": 32, "radius": 4}
+    second = {f"wiener_{name}": value for name, value in sizes.items()}
+    settings = apcas.ApcasSettings(
+        **sizes, **second, radius_depth=depth - 1, wiener=wiener, wiener_noise=0.8
+    )
+    grouping = Grouping((depth, 4, 4), (3, 3, 3), (depth - 1, 4, 4), 32, taper=2)
+    context = Context(volume=depth > 1)
+    pilot = apcas.denoise(image, settings.updated({"wiener": "none"}), context)
+    plain = {"none": plain_low_rank, "pca": plain_pca_wiener, "dct": plain_dct_wiener}[wiener]
+    expected = plain_filter_groups(image, grouping, plain, image if wiener == "none" else pilot)
+    assert rms(apcas.denoise(image, settings, context) - expected) < 0.002
+
+
+@pytest.mark.parametrize(("size", "voxels"), [(96, 48), (80, 49), (32, 64)])
+def test_noise_ceiling_is_the_tracy_widom_percentile(size, voxels):
+    a, b = np.sqrt(size - 1.5), np.sqrt(voxels - 0.5)  # Johnstone 2001, with Ma's half-offsets
+    expected = (a + b) ** 2 + 0.9793 * (a + b) * (1 / a + 1 / b) ** (1 / 3)
+    assert noise_ceiling(size, voxels) == pytest.approx(expected, rel=0.025)
+
+
+@pytest.mark.parametrize("rule", [above_noise, above_permutations])
+@pytest.mark.parametrize("rank", [0, 1, 4])
+def test_both_rules_find_a_planted_rank(rule, rank):
+    rng = np.random.default_rng(rank)
+    planted = rng.normal(size=(64, 96, rank)) @ rng.normal(size=(64, rank, 48))
+    groups = np.float32(0.6 * planted + rng.normal(size=planted.shape))
+    centre(groups)
+    assert np.mean(rule(groups, 48)[2] == rank) > 0.75
+
+
+@pytest.mark.parametrize("size", [1, 5, 32, 96])
+def test_haar_is_orthonormal_at_any_size(size):
+    haar = haar_pair(size)[0][0, :, :size]
+    np.testing.assert_allclose(haar @ haar.T, np.eye(size), atol=1e-6)
+
+
+@pytest.mark.parametrize("mode", ["slice", "volume"])
+@pytest.mark.parametrize("sigma", [2, 8, 20])
+def test_the_wiener_stage_never_costs_quality(mode, sigma):
+    clean = blobs()
+    noisy = with_noise(clean, sigma)
+    options = {"sigma": sigma, "noise": "gaussian", "mode": mode}
+    one_stage = gain_db(noisy, denoised(noisy, wiener="none", **options), clean)
+    assert gain_db(noisy, denoised(noisy, **options), clean) >= one_stage
+
+
+def denoised_photograph(folder, name, sigma, **options):
+    clean = np.asarray(Image.open(folder / f"classic/{name}.png").convert("L"), float)
+    noisy = clean + sigma * np.random.default_rng(0).standard_normal(clean.shape)
+    return clean, mri_lra.denoise(noisy, sigma=sigma, noise="gaussian", **options).astype(float)
+
+
+@pytest.mark.parametrize("options", [{}, PAPER_FORM], ids=["default", "paper"])
+@pytest.mark.parametrize(("name", "sigma", "psnr"), [("lena", 30, 31.33), ("barbara", 50, 27.54)])
+def test_published_psnr(real_data, name, sigma, psnr, options):
+    pair = denoised_photograph(real_data, name, sigma, **options)
+    assert peak_signal_noise_ratio(*pair, data_range=255) >= psnr - 0.15
+
+
+@pytest.mark.parametrize(("column", "sigma"), list(enumerate([10, 20, 30, 50])))
+def test_published_ssim(real_data, column, sigma):
+    window = {"data_range": 255, "gaussian_weights": True, "use_sample_covariance": False}
+    margins = [
+        structural_similarity(*denoised_photograph(real_data, name, sigma), **window) - row[column]
+        for name, row in PUBLISHED_SSIM.items()
+    ]
+    assert np.mean(margins) >= -0.005
