@@ -3,11 +3,8 @@
 from __future__ import annotations
 
 import os
-from collections import Counter
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -104,48 +101,6 @@ def plan_like(volume: Contents, like: StrPath, selectors: Selectors) -> Plan:
         )
     series, stack, filled = matches[0]
     return Plan(contents, [Job(series, [replace(stack, load=lambda: filled)])])
-
-
-def describe(contents: Contents, selectors: Selectors) -> list[dict[str, Any]]:
-    """A row of JSON values for each stack or other content: what would be done with it, and why."""
-    rows = []
-    for series, chosen in select(contents, selectors).items():
-        blank = dict.fromkeys(("kind", "shape", "spacing"))
-        head = {"series": series.number, "description": series.description, "format": series.format}
-        aside = "carry" if any(stack.skip_reason is None for stack in chosen) else "skip"
-        in_folder = series.format != "dicom" and contents.path.is_dir()
-        if series.damage:
-            rows.append(
-                {"name": series.name, **head, **blank, "action": "fail", "reason": series.damage}
-            )
-            continue
-        for stack in chosen:
-            rows.append(
-                {
-                    "name": stack.name,
-                    **head,
-                    "series": stack.number,
-                    "kind": str(stack.kind),
-                    "shape": list(stack.shape),
-                    "spacing": [round(step, 4) for step in stack.spacing],
-                    "action": aside if stack.skip_reason else "denoise",
-                    "reason": stack.skip_reason or _remark(stack, in_folder),
-                }
-            )
-        for reason, count in Counter(series.others).items():
-            reason += f" ({count} files)" if count > 1 else ""
-            rows.append({"name": series.name, **head, **blank, "action": aside, "reason": reason})
-    return rows
-
-
-def _remark(stack: Stack, in_folder: bool) -> str:
-    remarks: Sequence[object] = (
-        f"{stack.kind} image",
-        stack.already_denoised and "already denoised once",
-        not stack.regular and "uneven slices, so DICOM output only",
-        in_folder and "name the file itself, or use batch",
-    )
-    return "; ".join(str(remark) for remark in remarks if remark)
 
 
 def _filled(stack: Stack, scan: Scan) -> Scan | None:

@@ -31,18 +31,22 @@ def command(
 ) -> None:
     """List the stacks in an input, and what `denoise` would do with each and why."""
     with running(quiet):
-        from mri_lra.api.planning import describe
+        from mri_lra.api.listing import list_contents
         from mri_lra.io import discover
 
         contents = discover(source, volumes=True)
         if not contents.series:
             contents.require_stacks()
-        rows = describe(contents, series)
+        rows = list_contents(contents, series)
     if json:
         ignored = [{"file": name, "reason": reason} for name, reason in contents.ignored]
         print_json({"stacks": rows, "ignored": ignored})
     else:
-        print_table(("Stack", "Size", "Voxel (mm)", "Action", "Why"), [_cells(row) for row in rows])
+        columns = ("Stack", "Size", "Voxel (mm)", "Action", "Why")
+        if len({row["study"] for row in rows} - {None}) > 1:
+            print_table(("Study", *columns), [(row["study"] or "", *_cells(row)) for row in rows])
+        else:
+            print_table(columns, [_cells(row) for row in rows])
         for name, reason in () if quiet else contents.ignored:
             print(printable(f"Ignored: {name} ({reason})"))
     if any(row["action"] == "fail" for row in rows):

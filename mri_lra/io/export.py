@@ -17,7 +17,8 @@ from mri_lra.io.contents import Source, Stack
 from mri_lra.io.names import beside, volume_format
 from mri_lra.io.output import Output, Staging
 from mri_lra.io.provenance import Provenance
-from mri_lra.io.values import Storage
+from mri_lra.io.values import single_precision
+from mri_lra.io.volume import Content
 from mri_lra.scan import Scan
 
 _MODULES = {"nifti": "nifti", "nrrd": "nrrd", "metaimage": "itk"}
@@ -63,7 +64,7 @@ def stage_like(scan: Scan, array: NDArray[Any], path: Path, staging: Staging) ->
     """`write_like`, as one of a set of files."""
     if array.size == scan.data.size:
         array = array.reshape(scan.data.shape)
-    _write(replace(scan, data=array), path, staging, None, None, derived=True)
+    _write(scan, path, staging, Content(single_precision(array), derived=True))
 
 
 def stage_scan(
@@ -81,7 +82,8 @@ def stage_scan(
     if storage and storage.scaled and volume_format(path) != "nifti":
         storage = None
     lost = ["the stored type, which would need a rescale"] if keep_dtype and not storage else []
-    clipped = _write(scan, path, staging, storage, made, derived=False)
+    stored, clipped = storage.quantise(scan.data) if storage else (single_precision(scan.data), 0)
+    _write(scan, path, staging, Content(stored, storage, made))
     if with_sidecars:
         for suffix, content in sidecars.with_provenance(source.sidecars, made).items():
             staging.path(beside(path, suffix)).write_bytes(content)
@@ -92,16 +94,9 @@ def stage_scan(
     return clipped, lost
 
 
-def _write(
-    scan: Scan,
-    path: Path,
-    staging: Staging,
-    storage: Storage | None,
-    made: Provenance | None,
-    *,
-    derived: bool,
-) -> int:
+def _write(scan: Scan, path: Path, staging: Staging, content: Content) -> None:
     require_grid(scan)
-    if np.iscomplexobj(scan.data) and volume_format(path) != "nifti":
+    scan = replace(scan, data=content.stored)
+    if np.iscomplexobj(content.stored) and volume_format(path) != "nifti":
         raise OptionError(f"{path}: this format cannot hold complex voxels. Write NIfTI.")
-    return format_module(path).write(scan, staging.path(path), storage, made, derived=derived)
+    format_module(path).write(scan, staging.path(path), content)

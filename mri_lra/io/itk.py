@@ -21,8 +21,8 @@ from mri_lra.io.contents import Source
 from mri_lra.io.faults import parsing, silenced
 from mri_lra.io.geometry import LPS_TO_RAS, Affine, is_usable, spacing_affine
 from mri_lra.io.names import beside
-from mri_lra.io.values import Storage, as_floats, for_storing
-from mri_lra.io.volume import Volume
+from mri_lra.io.values import Storage, as_floats
+from mri_lra.io.volume import Content, Volume
 from mri_lra.scan import Scan
 
 _LONGEST_HEADER = 2**20
@@ -93,16 +93,9 @@ def files_written(path: Path) -> list[Path]:
     return [path, beside(path, ".raw")] if path.suffix.lower() == ".mhd" else [path]
 
 
-def write(
-    scan: Scan,
-    path: Path,
-    storage: Storage | None,
-    made: provenance.Provenance | None,
-    *,
-    derived: bool,
-) -> int:
-    """Write `scan` with its source's keys, if it has any. Returns the clipped count."""
-    stored, clipped = for_storing(scan.data, storage)
+def write(scan: Scan, path: Path, content: Content) -> None:
+    """Write `scan` with its source's keys, if it has any."""
+    stored, _, made, derived = content
     source = scan.source
     if not (isinstance(source, ItkSource) and stored.size == prod(source.size) * source.components):
         source = _new_source(scan)
@@ -123,7 +116,6 @@ def write(
     except RuntimeError as error:
         raise OSError(errno.EIO, "the write was cut short") from error
     lower.replace(path)
-    return clipped
 
 
 def _spelled(path: Path, failure: type[MriLraError]) -> str:

@@ -23,8 +23,8 @@ from mri_lra.io.faults import parsing
 from mri_lra.io.geometry import Affine, is_sheared, is_usable, spacing_affine
 from mri_lra.io.names import beside, split_suffix
 from mri_lra.io.provenance import Provenance
-from mri_lra.io.values import Storage, as_floats, for_storing, require_numbers, single_precision
-from mri_lra.io.volume import Volume
+from mri_lra.io.values import Storage, as_floats, require_numbers, single_precision
+from mri_lra.io.volume import Content, Volume
 from mri_lra.scan import Kind, Scan
 
 _CHUNK_VOXELS = 2**20
@@ -91,11 +91,9 @@ def files_written(path: Path) -> list[Path]:
     return [beside(path, role + suffix[4:]) for role in roles]
 
 
-def write(
-    scan: Scan, path: Path, storage: Storage | None, made: Provenance | None, *, derived: bool
-) -> int:
-    """Write `scan`, editing a copy of its header if it has one. Returns the clipped count."""
-    stored, clipped = for_storing(scan.data, storage)
+def write(scan: Scan, path: Path, content: Content) -> None:
+    """Write `scan`, editing a copy of its header if it has one."""
+    stored, storage, made, derived = content
     if isinstance(scan.source, NiftiSource) and isinstance(scan.source.header, nib.Nifti1Header):
         header = scan.source.header.copy()
         if stored.size == prod(header.get_data_shape()):
@@ -112,7 +110,6 @@ def write(
         image = _image_class(header, single=len(files_written(path)) == 1)(stored, None, header)
         image.header.set_slope_inter(*((storage.slope, storage.intercept) if storage else (1, 0)))
         image.to_filename(path)
-    return clipped
 
 
 def _load_header(path: Path) -> Any:

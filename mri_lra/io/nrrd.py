@@ -19,8 +19,8 @@ from mri_lra.io.contents import Source
 from mri_lra.io.faults import parsing
 from mri_lra.io.geometry import LPS_TO_RAS, Affine, is_usable, spacing_affine
 from mri_lra.io.names import beside
-from mri_lra.io.values import Storage, as_floats, for_storing
-from mri_lra.io.volume import Volume
+from mri_lra.io.values import Storage, as_floats
+from mri_lra.io.volume import Content, Volume
 from mri_lra.scan import Scan
 
 _TO_RAS = {
@@ -92,16 +92,9 @@ def files_written(path: Path) -> list[Path]:
     return [path, beside(path, ".raw.gz")] if path.suffix.lower() == ".nhdr" else [path]
 
 
-def write(
-    scan: Scan,
-    path: Path,
-    storage: Storage | None,
-    made: provenance.Provenance | None,
-    *,
-    derived: bool,
-) -> int:
-    """Write `scan`, editing a copy of its header if it has one. Returns the clipped count."""
-    stored, clipped = for_storing(scan.data, storage)
+def write(scan: Scan, path: Path, content: Content) -> None:
+    """Write `scan`, editing a copy of its header if it has one."""
+    stored, _, made, derived = content
     source = scan.source
     if isinstance(source, NrrdSource) and stored.size == prod(source.header["sizes"]):
         header = {key: value for key, value in source.header.items() if key not in _STALE}
@@ -119,7 +112,6 @@ def write(
     lower = path.with_suffix(path.suffix.lower())
     nrrd.write(str(lower), stored, header, compression_level=1)
     lower.replace(path)
-    return clipped
 
 
 def _axes(path: Path, header: Mapping[str, Any]) -> tuple[list[int], list[int]]:

@@ -54,7 +54,12 @@ def fields(sidecars: Mapping[str, bytes]) -> dict[str, Any] | None:
 
 
 def acquisition(keys: Mapping[str, Any]) -> dict[str, Any]:
-    return {key: value for key, value in keys.items() if key in ACQUISITION_KEYS}
+    """The acquisition parameters among a sidecar's keys, except those written as NaN."""
+    return {
+        key: value
+        for key, value in keys.items()
+        if key in ACQUISITION_KEYS and not (isinstance(value, float) and not np.isfinite(value))
+    }
 
 
 def b_values(sidecars: Mapping[str, bytes]) -> dict[str, list[float]]:

@@ -56,7 +56,6 @@ class Storage:
 
     def quantise(self, values: NDArray[Any]) -> tuple[NDArray[Any], int]:
         """Invert the rescale, round and clip. Also returns how many values were clipped."""
-        values = np.atleast_2d(values)
         stored = np.empty(values.shape, self.dtype.newbyteorder("="), order="F")
         clipped = 0
         for index in np.ndindex(values.shape[2:]):
@@ -96,8 +95,3 @@ def single_precision(values: NDArray[Any]) -> NDArray[Any]:
         if peak and not 1e-30 < peak < np.finfo(np.float32).max:
             return values
     return values.astype(single, copy=False)
-
-
-def for_storing(values: NDArray[Any], storage: Storage | None) -> tuple[NDArray[Any], int]:
-    """The array to write, and how many of its values were clipped."""
-    return (single_precision(values), 0) if storage is None else storage.quantise(values)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from math import prod
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from numpy.typing import NDArray
 
@@ -14,6 +14,7 @@ from mri_lra.io import kinds, provenance, sidecars
 from mri_lra.io.contents import Series, Source, Stack
 from mri_lra.io.geometry import Affine, guess_slice_axis, spacing_of
 from mri_lra.io.names import safe_label, split_suffix
+from mri_lra.io.values import Storage
 from mri_lra.scan import Kind, Scan
 
 
@@ -36,6 +37,15 @@ class Volume:
     def scan_shape(self) -> tuple[int, ...]:
         """The shape with every axis past the third folded into the fourth."""
         return self.shape if len(self.shape) <= 4 else (*self.shape[:3], prod(self.shape[3:]))
+
+
+class Content(NamedTuple):
+    """What a format writes on a scan's grid. A `derived` volume is, say, a residual."""
+
+    stored: NDArray[Any]
+    storage: Storage | None = None
+    made: provenance.Provenance | None = None
+    derived: bool = False
 
 
 def as_stack(volume: Volume, name: str, files: Mapping[str, bytes] | None = None) -> Stack:

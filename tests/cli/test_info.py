@@ -40,6 +40,13 @@ def test_table_of_a_selection(tmp_path):
     assert all(text in result.stdout for text in ("6_t1", "24x20x3", "notes.txt (not DICOM)"))
 
 
+def test_patients_are_told_apart_by_a_study_number(tmp_path):
+    other = make.classic(VOXELS, StudyInstanceUID="2.25.2", SeriesInstanceUID="2.25.3")
+    make.save(make.classic(VOXELS) + other, tmp_path)
+    rows = [line.split()[:2] for line in run(tmp_path).stdout.splitlines()]
+    assert [rows[0], *rows[2:]] == [["Study", "Stack"], ["1", "5_t1"], ["2", "5_t1_2"]]
+
+
 def test_an_empty_folder_is_an_error(tmp_path):
     result = run(tmp_path)
     assert result.exit_code == 1 and "no DICOM file" in result.stderr

@@ -1,5 +1,6 @@
 """Small scans in every format, written with the formats' own libraries."""
 
+import itertools
 from math import ceil, sqrt
 
 import nibabel as nib
@@ -19,6 +20,7 @@ RAS = np.diag([-1, -1, 1, 1]) @ LPS
 PATIENT = "Sample^Patient"
 STUDY = "2.25.1001"
 SIGMA = 10
+_SERIAL = itertools.count(1_000_000)
 # These keep the tests about files quick, and their results independent of the geometry.
 KNOWN_NOISE = {"sigma": SIGMA, "noise": "gaussian", "correlation": "none", "mode": "slice"}
 
@@ -56,7 +58,7 @@ def image(pixels, sop_class=uid.MRImageStorage, series=5, **elements):
     """A DICOM object that holds `pixels`, indexed (x, y[, frame])."""
     dataset = item(
         SOPClassUID=sop_class,
-        SOPInstanceUID=uid.generate_uid(None),
+        SOPInstanceUID=f"2.25.{next(_SERIAL)}",
         StudyInstanceUID=STUDY,
         SeriesInstanceUID=f"{STUDY}{series}",
         FrameOfReferenceUID=f"{STUDY}0",

@@ -131,7 +131,7 @@ def test_seeded_damage_gives_a_result_or_a_clear_error(source, tmp_path):
     files = sorted(path for path in (tmp_path / "in").rglob("*") if path.is_file())
     rounds = 8 if files[0].stat().st_size < 50_000 else 2
     for seed in range(rounds * FUZZ_FACTOR):
-        rng = random.Random(f"{source.name} {files[0].stat().st_size // 100} {seed}")
+        rng = random.Random(f"{source.name} {files[0].stat().st_size} {seed}")
         victim, folder = rng.choice(files), tmp_path / f"out{seed}"
         sound = victim.read_bytes()
         victim.write_bytes(damage(sound, rng))

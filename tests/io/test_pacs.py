@@ -23,6 +23,7 @@ def orthanc(tmp_path_factory):
         "StorageDirectory": str(folder),
         "IndexDirectory": str(folder),
         "HttpPort": port,
+        "HttpBindAddresses": ["127.0.0.1"],
         "RemoteAccessAllowed": False,
         "DicomServerEnabled": False,
     }

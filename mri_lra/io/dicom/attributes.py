@@ -64,7 +64,8 @@ class Attributes:
 
     def text(self, *keys: str | Private) -> str:
         texts = ("\\".join(str(value).strip() for value in self.values(key)) for key in keys)
-        return next(filter(None, texts), "")
+        # A damaged length makes a value swallow the next elements, the patient's name among them.
+        return next(filter(None, texts), "").partition("\0")[0]
 
 
 def frame_attributes(dataset: Dataset, indices: Sequence[int]) -> Iterator[Attributes]:

@@ -40,7 +40,8 @@ def find_series(origins: Sequence[files.Origin]) -> tuple[list[Series], Ignored]
         elif (first := unique.setdefault(_identity(instance), instance)) is not instance:
             ignored.append((files.name_of(origin), f"duplicate of {files.name_of(first.origin)}"))
     groups = _by_series(list(unique.values()))
-    groups.sort(key=lambda group: (group[0].series_number is None, group[0].series_number or 0))
+    studies = {uid: n for n, uid in enumerate(dict.fromkeys(g[0].study_uid for g in groups))}
+    groups.sort(key=lambda group: (studies[group[0].study_uid], group[0].series_number or 0))
     names = distinct(_series_name(group[0]) for group in groups)
     series = [_series(name, group) for name, group in zip(names, groups, strict=True)]
     return _with_distinct_stacks(series), ignored
