@@ -1,0 +1,1 @@
+"""Thin adapters that put the public API into other programs."""

@@ -1,0 +1,1 @@
+"""The napari plugin. napari finds its reader and widgets through ``napari.yaml``."""

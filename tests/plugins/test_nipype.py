@@ -1,0 +1,92 @@
+import shutil
+from dataclasses import fields
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import pytest
+
+import mri_lra
+from mri_lra.options import DenoiseOptions
+
+nipype = pytest.importorskip("nipype")
+
+from mri_lra.plugins.nipype import Denoise, MeasureSnr  # noqa: E402
+
+
+@pytest.fixture
+def two_dicom_slices(sample_data, tmp_path):
+    folder = tmp_path / "series"
+    folder.mkdir()
+    for name in ("slice_06.dcm", "slice_07.dcm"):
+        shutil.copy(sample_data / "dicom" / name, folder)
+    return folder
+
+
+def test_a_workflow_denoises_and_measures(small_scans, sample_data, tmp_path):
+    noisy, repeat = small_scans
+    denoise = nipype.Node(Denoise(in_file=noisy, preset="fast"), name="denoise")
+    snr = MeasureSnr(in_file=noisy, repeat_file=repeat, csv_file="snr.csv")
+    workflow = nipype.Workflow("quality", base_dir=tmp_path)
+    workflow.config["execution"]["crashdump_dir"] = str(tmp_path)
+    workflow.connect(denoise, "out_file", nipype.Node(snr, name="snr"), "denoised_file")
+    outputs = {node.name: node.result.outputs for node in workflow.run().nodes}
+
+    result = Path(outputs["denoise"].out_file)
+    assert result == tmp_path / "quality/denoise/noisy_denoised.nii.gz"
+    clean = nib.load(sample_data / "head_clean.nii.gz").dataobj[:, :, 5:7]
+    before, after = (mri_lra.quality.psnr(nib.load(f).dataobj, clean) for f in (noisy, result))
+    assert after > before + 5
+    assert outputs["snr"].method == "subtraction"
+    assert outputs["snr"].snr == mri_lra.measure_snr(noisy, repeat=repeat).headline.snr
+    assert outputs["snr"].summary["stacks"][0]["denoising"]["error_after"] < 15
+    assert "subtraction" in Path(outputs["snr"].csv_file).read_text()
+
+
+def test_options_reach_the_api_and_every_output_is_named(small_scans, tmp_path):
+    noisy = small_scans[0]
+    noisy.with_name("noisy.json").write_text('{"EchoTime": 0.004}')
+    options = {"sigma": 12.5, "noise": "gaussian", "preset": "fast", "detail_guard": False}
+    interface = Denoise(in_file=noisy, residual_file="removed.nii", **options)
+    outputs = interface.run(cwd=str(tmp_path)).outputs
+    expected = mri_lra.denoise(nib.load(noisy), **options).get_fdata()
+    np.testing.assert_array_equal(nib.load(outputs.out_file).get_fdata(), expected)
+    removed = nib.load(outputs.residual_file).get_fdata()
+    np.testing.assert_allclose(removed + expected, nib.load(noisy).get_fdata(), atol=1e-3)
+    assert outputs.sigma == 12.5
+    assert outputs.sidecar_files == [str(tmp_path / "noisy_denoised.json")]
+
+
+def test_dicom_stays_dicom_and_a_changed_folder_is_not_served_from_the_cache(
+    two_dicom_slices, tmp_path
+):
+    def run():
+        interface = Denoise(in_file=two_dicom_slices, sigma=20, preset="fast")
+        node = nipype.Node(interface, name="denoise", base_dir=tmp_path)
+        return sorted(Path(node.run().outputs.out_file).iterdir())
+
+    first = run()
+    assert [path.name for path in first] == ["slice_06.dcm", "slice_07.dcm"]
+    written = first[0].stat().st_mtime_ns
+    assert run()[0].stat().st_mtime_ns == written
+    (two_dicom_slices / "slice_07.dcm").unlink()
+    assert [path.name for path in run()] == ["slice_06.dcm"]
+
+
+def test_several_stacks_give_lists_of_files(two_dicom_slices, tmp_path):
+    import pydicom
+
+    second = pydicom.dcmread(two_dicom_slices / "slice_07.dcm")
+    second.SeriesInstanceUID, second.SeriesNumber = "2.25.1", 2
+    second.save_as(two_dicom_slices / "slice_07.dcm")
+    files = {"out_file": "clean.nii", "residual_file": "removed.nii"}
+    outputs = Denoise(in_file=two_dicom_slices, sigma=0, **files).run(cwd=str(tmp_path)).outputs
+    assert len(set(outputs.out_file)) == len(set(outputs.residual_file)) == 2
+    chosen = Denoise(in_file=two_dicom_slices, sigma=0, series=2, out_file="second.nii")
+    assert chosen.run(cwd=str(tmp_path)).outputs.out_file == str(tmp_path / "second.nii")
+
+
+def test_every_denoising_option_has_an_input():
+    renamed = {"set": "settings", "threads": "num_threads"}
+    wanted = {renamed.get(field.name, field.name) for field in fields(DenoiseOptions)}
+    assert wanted <= set(Denoise().inputs.trait_get())
