@@ -20,3 +20,11 @@ def real_data():
 @pytest.fixture(scope="session")
 def sample_data():
     return Path(__file__).parent.parent / "sample_data"
+
+
+def pytest_sessionfinish(session):
+    """In CI every tool and all data are present, so a skip means that a check went missing."""
+    reporter = session.config.pluginmanager.get_plugin("terminalreporter")
+    if os.environ.get("MRI_LRA_FORBID_SKIPS") and reporter.stats.get("skipped"):
+        reporter.write_line("\nTests were skipped although MRI_LRA_FORBID_SKIPS is set.")
+        session.exitstatus = pytest.ExitCode.TESTS_FAILED

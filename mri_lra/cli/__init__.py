@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import io
+import sys
 from importlib import import_module
 from typing import Annotated
 
@@ -33,10 +35,12 @@ def _root(
 
 
 for _name in _COMMANDS:
-    if __import__("importlib.util").util.find_spec(f"mri_lra.cli.{_name}"):
-        app.command(_name)(import_module(f"mri_lra.cli.{_name}").command)
+    app.command(_name)(import_module(f"mri_lra.cli.{_name}").command)
 
 
 def main() -> None:
     """Run the command line."""
+    # A Windows pipe cannot encode every name that a header may hold.
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")
     app(prog_name="mri-lra")

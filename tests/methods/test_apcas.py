@@ -100,9 +100,9 @@ def test_haar_is_orthonormal_at_any_size(size):
 
 
 @pytest.mark.parametrize("mode", ["slice", "volume"])
-@pytest.mark.parametrize("sigma", [2, 8, 20])
-def test_the_wiener_stage_never_costs_quality(mode, sigma):
-    clean = blobs()
+@pytest.mark.parametrize("sigma", [8, 20, 60])
+def test_the_wiener_stage_adds_quality_on_a_head(sample_data, mode, sigma):
+    clean = mri_lra.read(sample_data / "head_clean.nii.gz")[0].data[20:110, 40:150, :8]
     noisy = with_noise(clean, sigma)
     options = {"sigma": sigma, "noise": "gaussian", "mode": mode}
     one_stage = gain_db(noisy, denoised(noisy, wiener="none", **options), clean)
