@@ -59,7 +59,8 @@ def find_air(blocks: Blocks) -> Air | None:
     chosen = np.flatnonzero(where)
     chosen = chosen[:: len(chosen) // _MOST_BLOCKS + 1]
     independent *= len(chosen) / np.count_nonzero(where)
-    voxels = blocks.voxels[chosen] / blocks.mean[chosen, None, None, None].astype(np.float32)
+    voxels = blocks.voxels[chosen]
+    voxels /= voxels.mean(axis=(1, 2, 3), keepdims=True)
     pooled_variance = float(np.var(voxels)) / (1 - 1 / prod(blocks.counts))
     coils = coils_for_ratio(pooled_variance**-0.5)
     if coils < _ONE_COIL:

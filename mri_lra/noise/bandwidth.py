@@ -15,6 +15,7 @@ from mri_lra.noise.sampling import Doubles, Floats, Volume, flatten, holds_noise
 FREQUENCIES = np.linspace(0, 1, 257)
 # Each length, and how long an axis must be for it. The last may be cut short.
 _LINE_LENGTHS = {128: 512, 64: 128, 32: 32, 16: 10}
+LONG_LINE = 32
 _MOST_LINES, _ENOUGH_LINES = 2000, 60
 _EDGE_DROP = 6.0
 _ROLL_OFF = 0.15
@@ -95,10 +96,12 @@ def _sharp_edge(power: Doubles, length: int) -> float | None:
         return None
     step = steps[0]
     shoulder, foot = np.interp(edges[step] + np.array([-0.6, 0.6]) * blur, FREQUENCIES, power)
-    if shoulder < 0.88 * before[step] or foot - after[step] > 0.075 * before[step]:
+    # A short window is itself so wide that smooth anatomy comes close to its step.
+    least_shoulder = 0.88 if length < LONG_LINE else 0.75
+    if shoulder < least_shoulder * before[step] or foot - after[step] > 0.075 * before[step]:
         return None
     # Cutting into the signal costs more than keeping an empty frequency.
-    return float(edges[step] + 0.05 * blur)
+    return float(edges[step] + FREQUENCIES[1])
 
 
 def _soft_edge(power: Doubles, lowest: float) -> float:

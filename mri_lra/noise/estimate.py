@@ -127,12 +127,9 @@ def _with_mad_level(model: NoiseModel, volume: Volume, order: tuple[int, ...]) -
     correlation = [model.correlation[axis] for axis in order]
     level = wavelet_mad(volume, correlation, foreground_only=model.distribution != "gaussian")
     sigma = level * volume.unit if level > _ROUNDING else 0.0
-    return replace(
-        model,
-        sigma=sigma,
-        sigma_map=constant_map(sigma, model.sigma_map.shape),
-        notes=(*_notes_on_coils(model), "The level is the wavelet MAD, the same everywhere."),
-    )
+    notes = (*_notes_on_coils(model), "The level is the wavelet MAD.") if sigma else ()
+    levels = constant_map(sigma, model.sigma_map.shape)
+    return replace(model, sigma=sigma, sigma_map=levels, notes=notes)
 
 
 def _with_given_level(model: NoiseModel, sigma: float, levels: Floats) -> NoiseModel:

@@ -56,7 +56,8 @@ class Smoother:
         return np.clip(field, overall / _WIDEST_RANGE**2, overall * _WIDEST_RANGE**2).ravel()
 
     def _gather(self, cell: Indices, values: Doubles) -> Doubles:
-        return np.bincount(cell, values, prod(self.grid.shape)).reshape(self.grid.shape)
+        sums = np.bincount(cell, values, prod(self.grid.shape))
+        return np.asarray(sums, np.float64).reshape(self.grid.shape)
 
     def _evened(self, cell: Indices, weight: Doubles) -> Doubles:
         """Give regions of low weight more say: they may be noisier than the last fit thought."""

@@ -11,7 +11,7 @@ from typing import Literal
 import numpy as np
 
 from mri_lra.noise.air import Air, find_air
-from mri_lra.noise.bandwidth import Band, find_band
+from mri_lra.noise.bandwidth import LONG_LINE, Band, find_band
 from mri_lra.noise.blocks import Blocks, block_grid, sample_blocks
 from mri_lra.noise.field import Smoother
 from mri_lra.noise.fit import Fit
@@ -26,7 +26,6 @@ from mri_lra.threads import ordered_map
 Coils = float | Literal["auto"] | None
 
 _FULL_BANDS = (Band(), Band(), Band())
-_LONG_LINE = 32
 _POOLED_BLOCKS = 6000
 _CLEAN_TEXTURE, _HEAVY_TEXTURE = 1.5, 2.5
 
@@ -89,7 +88,7 @@ def _is_credible(band: Band, axis: int, fit: Fit) -> bool:
         return True
     if fit.air is not None and (bounds := fit.air.correlation_bounds[axis]) is not None:
         return bool(bounds[1] > 0.6 * np.sinc(band.width))
-    return band.line_length >= _LONG_LINE or fit.texture < _HEAVY_TEXTURE
+    return band.line_length >= LONG_LINE or fit.texture < _HEAVY_TEXTURE
 
 
 def _settle_coils(fit: Fit, volume: Volume, bands: Sequence[Band]) -> str:

@@ -8,6 +8,9 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from mri_lra.errors import OptionError
+from mri_lra.options import MOST_COILS, require_choice
+
 Distribution = Literal["gaussian", "rician", "noncentral-chi"]
 Spectrum = NDArray[np.float64]
 
@@ -26,7 +29,8 @@ class NoiseModel:
     distribution
         The statistics of the voxel values.
     coils
-        The effective number of channels summed in squares; 1 unless non-central chi.
+        The effective number of channels summed in squares; 1 unless non-central chi. It need not
+        be whole.
     spectra
         For each spatial axis, the noise power in equal frequency bins from zero to Nyquist, with
         mean 1; None where the noise is white.
@@ -44,6 +48,21 @@ class NoiseModel:
     volume_scales: tuple[float, ...] = field(default=(), repr=False)
     notes: tuple[str, ...] = field(default=(), repr=False)
 
+    def __post_init__(self) -> None:
+        require_choice("distribution", self.distribution, Distribution)
+        checks = {
+            "sigma must be finite and 0 or more": 0 <= self.sigma < np.inf,
+            "sigma_map must be shaped (x, y, slice)": np.ndim(self.sigma_map) == 3,
+            f"coils must be from 1 to {MOST_COILS}": 1 <= self.coils <= MOST_COILS,
+            "spectra must hold, for each of three axes, None or powers of 0 or more": (
+                len(self.spectra) == 3 and all(p is None or _is_spectrum(p) for p in self.spectra)
+            ),
+            "volume_scales must be positive": all(0 < s < np.inf for s in self.volume_scales),
+        }
+        for rule, holds in checks.items():
+            if not holds:
+                raise OptionError(f"In a noise model, {rule}. Start from `estimate_noise`.")
+
     @property
     def correlation(self) -> tuple[float, ...]:
         """The correlation between neighbouring voxels' noise along each spatial axis."""
@@ -57,6 +76,10 @@ class NoiseModel:
             "coils": self.coils,
             "correlation": list(self.correlation),
         }
+
+
+def _is_spectrum(power: Spectrum) -> bool:
+    return power.ndim == 1 and bool((power >= 0).all() and 0 < power.sum() < np.inf)
 
 
 def lag_one(power: Spectrum) -> float:

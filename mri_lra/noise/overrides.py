@@ -63,10 +63,12 @@ def adapt(model: NoiseModel, scan: Scan, options: NoiseOptions) -> NoiseModel:
             f"{scan.name}: the noise model has levels for {len(model.volume_scales)} volumes, "
             f"the scan has {count}. {remedy}"
         )
+    if model.sigma > 0 and not 0 < model.sigma_map.min() <= model.sigma_map.max() < np.inf:
+        raise InputError(f"{scan.name}: the noise model's map is not positive everywhere. {remedy}")
     if options.sigma is not None:
         sigma, levels = given_level(options.sigma, scan)
         model = replace(model, sigma=sigma, sigma_map=levels, volume_scales=())
-    if options.coils is not None:
+    if options.coils is not None and not np.iscomplexobj(scan.data):
         model = replace(model, coils=options.coils, distribution=distribution_of(options.coils))
     if options.correlation == "none":
         model = replace(model, spectra=(None, None, None))

@@ -30,7 +30,9 @@ class Grid:
 
     @property
     def centres(self) -> list[Doubles]:
-        return [starts + (n - 1) / 2 for starts, n in zip(self.starts, self.size, strict=True)]
+        return [
+            np.add(starts, (n - 1) / 2) for starts, n in zip(self.starts, self.size, strict=True)
+        ]
 
     @property
     def overlap(self) -> float:

@@ -40,7 +40,6 @@ class _Series:
     """Compares volumes by the fine detail of small cells, in tissue and in the background."""
 
     def __init__(self, volumes: Sequence[Volume], threads: int) -> None:
-        self._volumes = volumes
         self._grid: Grid = spread(volumes[0].shape, (4, 4, 1), _MOST_CELLS)
         brightest = np.zeros(np.prod(self._grid.shape), np.float32)
         for index in _evenly(len(volumes), 16):
@@ -48,11 +47,14 @@ class _Series:
             brightest = np.maximum(brightest, np.abs(means))
         self._tissue = is_foreground(brightest)
         levels = ordered_map(lambda v: self._levels(v.boxes(self._grid)), volumes, threads)
-        self.scales = _relative_levels(np.array(list(levels)))
+        found = np.array(list(levels))
+        self.scales = _relative_levels(found)
+        usual = np.isfinite(found[:, 0]) & (np.array(self.scales) == 1)
+        self._usual = [volumes[index] for index in np.flatnonzero(usual)] or volumes
 
     def pairs(self) -> list[Pair]:
         """A few volumes of scale 1, each with a partner if differences show less anatomy."""
-        usual = [v for v, scale in zip(self._volumes, self.scales, strict=True) if scale == 1]
+        usual = self._usual
         firsts = _evenly(len(usual) // 2, _MOST_PAIRS)
         candidates = [(usual[2 * index], usual[2 * index + 1]) for index in firsts]
         paired: list[Pair] = [pair for pair in candidates if self._anatomy_cancels(*pair)]

@@ -16,12 +16,12 @@ from mri_lra.errors import InputError, OutputError
 from mri_lra.noise.model import NoiseModel
 
 FORMAT, VERSION = "mri-lra noise model", 1
-_DAMAGE = (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error)
+_BYTE_SHIFTS = (0, 8, 16, 24)
+_DAMAGE = (ValueError, KeyError, TypeError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error)
 
 
 def save_model(model: NoiseModel, path: str | os.PathLike[str]) -> None:
-    """Write `model` to exactly `path`. The map is kept to within 0.01%."""
-    steps, lowest, step = _pack(model.sigma_map)
+    """Write `model` to exactly `path`. It comes back bit for bit."""
     header = {
         "format": FORMAT,
         "version": VERSION,
@@ -31,12 +31,12 @@ def save_model(model: NoiseModel, path: str | os.PathLike[str]) -> None:
         "spectra": [None if power is None else power.tolist() for power in model.spectra],
         "volume_scales": [float(scale) for scale in model.volume_scales],
         "notes": list(model.notes),
-        "map": {"shape": model.sigma_map.shape, "lowest": lowest, "log_step": step},
+        "shape": model.sigma_map.shape,
     }
     try:
         with Path(path).open("wb") as file:
             text = np.frombuffer(json.dumps(header).encode(), np.uint8)
-            np.savez_compressed(file, header=text, map_steps=steps)
+            np.savez_compressed(file, header=text, map=_pack(model.sigma_map))
     except OSError as error:
         raise OutputError(f"{path}: {error.strerror}. Choose another place.") from error
 
@@ -50,7 +50,7 @@ def load_model(path: str | os.PathLike[str]) -> NoiseModel:
             if header["format"] != FORMAT:
                 raise ValueError(header["format"])
             if header["version"] <= VERSION:
-                return _model(header, archive["map_steps"])
+                return _model(header, archive["map"])
     except OSError as error:
         raise InputError(f"{path}: {error.strerror or 'cannot be read'}. {remedy}") from error
     except _DAMAGE as error:
@@ -58,13 +58,11 @@ def load_model(path: str | os.PathLike[str]) -> NoiseModel:
     raise InputError(f"{path}: a noise model of a newer format than {VERSION}. Upgrade mri-lra.")
 
 
-def _model(header: dict[str, Any], steps: NDArray[np.int32]) -> NoiseModel:
-    layout = header["map"]
-    levels = _unpack(steps, layout["lowest"], layout["log_step"])
+def _model(header: dict[str, Any], packed: NDArray[np.uint8]) -> NoiseModel:
     coils = float(header["coils"])
     return NoiseModel(
         sigma=float(header["sigma"]),
-        sigma_map=np.broadcast_to(levels, layout["shape"]),
+        sigma_map=np.broadcast_to(_unpack(packed), header["shape"]),
         distribution=header["distribution"],
         coils=int(coils) if coils.is_integer() else coils,
         spectra=tuple(None if p is None else np.array(p, np.float64) for p in header["spectra"]),
@@ -73,15 +71,23 @@ def _model(header: dict[str, Any], steps: NDArray[np.int32]) -> NoiseModel:
     )
 
 
-def _pack(sigma_map: NDArray[np.float32]) -> tuple[NDArray[np.int32], float, float]:
-    """Whole steps of log level, differenced along x: a smooth map then compresses well."""
-    lowest, step = float(sigma_map.min()), 1e-4
-    if lowest == sigma_map.max():
-        return np.zeros((1, 1, 1), np.int32), lowest, step
-    steps = np.rint(np.log(sigma_map / lowest) / step).astype(np.int32)
-    return np.diff(steps, axis=0, prepend=np.int32(0)), lowest, step
+def _pack(sigma_map: NDArray[np.float32]) -> NDArray[np.uint8]:
+    """Second differences of the bit patterns along x, which are tiny for a smooth map.
+
+    Indexed ``(byte, slice, y, x)``, least significant byte first, so that like bytes are together.
+    """
+    if sigma_map.min() == sigma_map.max():
+        sigma_map = sigma_map[:1, :1, :1]
+    bits = np.array(sigma_map.T, np.float32, order="C").view(np.int32)
+    for _ in range(2):
+        bits = np.diff(bits, prepend=np.int32(0))
+    return np.array([((bits + 128) >> shift).astype(np.uint8) for shift in _BYTE_SHIFTS])
 
 
-def _unpack(steps: NDArray[np.int32], lowest: float, step: float) -> NDArray[np.float32]:
-    logs = np.cumsum(steps, axis=0, dtype=np.float32) * np.float32(step)
-    return np.asfortranarray(np.float32(lowest) * np.exp(logs))
+def _unpack(packed: NDArray[np.uint8]) -> NDArray[np.float32]:
+    bits = np.full(packed.shape[1:], -128, np.int32)
+    for plane, shift in zip(packed, _BYTE_SHIFTS, strict=True):
+        bits += plane.astype(np.int32) << shift
+    for _ in range(2):
+        bits = np.cumsum(bits, axis=-1, dtype=np.int32)
+    return bits.view(np.float32).T
