@@ -2,6 +2,7 @@ import json
 
 import nibabel as nib
 import numpy as np
+import pydicom
 import pytest
 from skimage import metrics
 from typer.testing import CliRunner
@@ -108,3 +109,13 @@ def test_json_keeps_the_keys_and_values_of_version_1(files, request):
     for row, stored_row in zip([found, *found["slices"]], [stored, *stored["slices"]], strict=True):
         for key in stored_row.keys() - {"version", "slices"}:
             assert row[key] == pytest.approx(stored_row[key], rel=1e-4)
+
+
+def test_each_side_can_choose_its_series_from_one_folder(sample_data, tmp_path):
+    dataset = pydicom.dcmread(sample_data / "dicom/slice_07.dcm")
+    dataset.save_as(tmp_path / "first.dcm")
+    dataset.PixelData = (dataset.pixel_array + 3).tobytes()
+    dataset.SeriesInstanceUID, dataset.SOPInstanceUID, dataset.SeriesNumber = "2.25.1", "2.25.2", 2
+    dataset.save_as(tmp_path / "second.dcm")
+    assert "2 stacks" in compare(tmp_path, tmp_path).stderr
+    assert scores(tmp_path, tmp_path, "--series", 2, "--reference-series", 1)["mae"] == 3
