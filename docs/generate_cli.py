@@ -51,7 +51,7 @@ def render() -> str:
     sections, shown_under = [INTRODUCTION], {}
     for name, command in get_command(app).commands.items():
         rows, shared = [], {}
-        for parameter in command.params:
+        for parameter in (p for p in command.params if not getattr(p, "hidden", False)):
             row, panel = _row(parameter), getattr(parameter, "rich_help_panel", None)
             home = shown_under.setdefault(row, name) if panel else name
             if home == name:
