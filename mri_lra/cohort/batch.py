@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import os
 from collections.abc import Iterable
 from pathlib import Path
@@ -19,6 +20,8 @@ from mri_lra.errors import InputError, OptionError
 from mri_lra.io import StrPath
 from mri_lra.io.selection import Selectors
 from mri_lra.options import Progress
+
+_LOG = logging.getLogger("mri_lra")
 
 
 def run_batch(
@@ -85,6 +88,7 @@ def run_batch(
     )
     listing = list_inputs(paths, folder)
     require_room(folder, force)
+    _LOG.info("Reading the headers of %d files.", sum(map(len, listing.folders.values())))
     tasks, ignored = plan_batch(listing, folder)
     if not tasks:
         raise InputError(

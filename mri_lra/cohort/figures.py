@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import re
 import threading
+import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
 from mri_lra.api.reporting import DenoiseReport, assess
 from mri_lra.io.contents import Contents
 from mri_lra.pipeline.record import Record
+from mri_lra.quality.findings import about_denoising
 from mri_lra.quality.results import StackSnr
 from mri_lra.scan import Kind, Scan
 
@@ -32,7 +34,7 @@ class Figures:
             stack.name: stack.name.removeprefix(series.name).strip("_")
             for series in contents.series
             for stack in series.stacks
-            if len(series.denoisable) > 1
+            if len(series.denoisable) > 1 and stack.name.startswith(series.name)
         }
 
     def add(self, original: Scan, denoised: Scan, record: Record) -> None:
@@ -81,12 +83,17 @@ class Figures:
             f"e{echo}" if isinstance(echo, int) and echo > 1 and not self._protocol else ""
         )
         parts = (
-            str(name or " ".join(_CONTRAST.findall(scan.name)).upper() or "unnamed"),
+            _tidy(name or "") or " ".join(_CONTRAST.findall(scan.name)).upper() or "unnamed",
             trait or ("" if scan.kind == Kind.MAGNITUDE else str(scan.kind)),
             f"{_nominal(tesla):g} T" if isinstance(tesla, int | float) and 0 < tesla < 100 else "",
             "×".join(f"{step:.2g}" for step in scan.spacing) + " mm",
         )
         return ", ".join(filter(None, parts))
+
+
+def _tidy(name: object) -> str:
+    """Names that look the same must not split a protocol in two."""
+    return " ".join(unicodedata.normalize("NFC", str(name)).split())
 
 
 def _nominal(tesla: float) -> float:
@@ -96,10 +103,14 @@ def _nominal(tesla: float) -> float:
 
 def _measured(result: StackSnr) -> dict[str, Any]:
     headline = result.headline
+    # Remarks on the other SNR methods stay in the scan's report, or they would bury these.
+    findings = about_denoising(result.denoising) if result.denoising else ()
+    warnings = [finding.text for finding in findings if finding.level == "warning"]
+    warnings += [finding.text for finding in result.findings if finding.code == "no-snr"]
     numbers = {"snr": headline.snr, "ci_low": headline.ci_low, "ci_high": headline.ci_high}
     return {
         **{name: None if value is None else float(value) for name, value in numbers.items()},
         "snr_method": None if headline.snr is None else headline.method,
         "lost_detail": bool(result.denoising.lost_detail) if result.denoising else None,
-        "warnings": tuple(item.text for item in result.findings if item.level == "warning"),
+        "warnings": tuple(warnings),
     }

@@ -23,10 +23,12 @@ class Listing:
     """The files found, by anchor and folder. An anchor is the folder that the output mirrors.
 
     `unreadable` holds the anchor, the path and the cause of whatever could not be listed.
+    `results` are the output folders of other batches, which were left out.
     """
 
     folders: dict[tuple[Path, Path], list[Path]] = field(default_factory=lambda: defaultdict(list))
     unreadable: list[tuple[Path, Path, str]] = field(default_factory=list)
+    results: set[Path] = field(default_factory=set)
 
 
 def list_inputs(inputs: Sequence[StrPath], output: Path) -> Listing:
@@ -39,7 +41,7 @@ def list_inputs(inputs: Sequence[StrPath], output: Path) -> Listing:
     listing, seen, real = Listing(), set(), cache(Path.resolve)
     for path, anchor in zip(paths, _anchors(paths), strict=True):
         faults: list[tuple[str, str]] = []
-        for file in _files(path, output, faults):
+        for file in _files(path, output, faults, listing.results):
             if (place := real(file.parent) / file.name) not in seen:
                 seen.add(place)
                 listing.folders[anchor, file.parent].append(file)
@@ -87,7 +89,9 @@ def _anchors(paths: list[Path]) -> list[Path]:
     return [Path(os.path.commonpath([path.parent for path in paths]))] * len(paths)
 
 
-def _files(path: Path, output: Path, faults: list[tuple[str, str]]) -> list[Path]:
+def _files(
+    path: Path, output: Path, faults: list[tuple[str, str]], results: set[Path]
+) -> list[Path]:
     if os.path.isfile(path):  # noqa: PTH113 - Path.is_file raises without permission
         return [path]
     if not os.path.isdir(path):  # noqa: PTH112
@@ -98,8 +102,11 @@ def _files(path: Path, output: Path, faults: list[tuple[str, str]]) -> list[Path
     def is_results(folder: Path) -> bool:
         if folder == path:
             return False
-        marked = folder.name == STATE_FOLDER or os.path.isdir(folder / STATE_FOLDER)  # noqa: PTH112
-        return marked or is_results(folder.parent) or is_within(folder, output)
+        if folder.name == STATE_FOLDER or is_results(folder.parent) or is_within(folder, output):
+            return True
+        if os.path.isdir(folder / STATE_FOLDER):  # noqa: PTH112
+            results.add(folder)
+        return folder in results
 
     files = (entry.path for entry in tree.in_folder(path, faults))
     return [

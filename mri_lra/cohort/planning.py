@@ -13,6 +13,7 @@ from mri_lra.cohort.task import Task, digest
 from mri_lra.errors import InputError, OutputError
 from mri_lra.io import discover, files_written, sidecars
 from mri_lra.io.contents import Series
+from mri_lra.io.faults import parsing
 from mri_lra.io.names import distinct, split_suffix, volume_format
 from mri_lra.io.output import Output
 
@@ -23,8 +24,15 @@ Ignored = list[tuple[str, str]]
 def plan_batch(listing: Listing, output: Path) -> tuple[list[Task], Ignored]:
     """The tasks in the order of their names, and the files that are not scans."""
     planner = _Planner()
-    for (anchor, _), files in listing.folders.items():
-        planner.add_folder(anchor, files)
+    planner.ignored += [(str(path), "output of another batch") for path in sorted(listing.results)]
+    for (anchor, folder), files in listing.folders.items():
+        try:
+            with parsing(folder, "a file in it"):
+                planner.add_folder(anchor, files)
+        except InputError as error:  # a file has gone since it was listed
+            planner.tasks.append(
+                replace(_file_task(anchor, folder), verdict=("failed", str(error)))
+            )
     for anchor, path, cause in listing.unreadable:
         if _is_named_like_a_scan(path) or cause.startswith("cannot be read"):
             message = f"{path}: {cause}. Check the path and its permissions."

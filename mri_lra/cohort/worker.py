@@ -15,6 +15,7 @@ from mri_lra.cohort.store import Entry, Receipt
 from mri_lra.cohort.task import Settings, Task, digest, file_digest
 from mri_lra.errors import InputError, MriLraError, OutputError
 from mri_lra.io.contents import Contents, Stack
+from mri_lra.io.names import split_suffix
 from mri_lra.io.selection import select
 
 REPORTS_FOLDER = "reports"
@@ -62,7 +63,7 @@ class _Attempt:
     def __init__(self, task: Task, settings: Settings, entry: Entry) -> None:
         self._task, self._settings, self._entry = task, settings, entry
         self._stage = entry.work / "files"
-        self._report = f"{REPORTS_FOLDER}/{task.name}.html"
+        self._report = _report_name(task)
         self._contents = _without_denoised(task.open())
         self._several = sum(len(series.stacks) or 1 for series in self._contents.series) > 1
 
@@ -190,9 +191,17 @@ class _Attempt:
         row = self._task.row(status, reason)
         if not self._several:
             return row
-        if self._task.filename:
+        series = self._contents.series[0].name
+        if self._task.filename or not stack.startswith(series):
             return replace(row, name=f"{row.name}/{stack}")
-        return replace(row, name=row.name + stack.removeprefix(self._contents.series[0].name))
+        return replace(row, name=row.name + stack.removeprefix(series))
+
+
+def _report_name(task: Task) -> str:
+    """``t1_nii_gz.html``, because a pattern such as ``*.nii*`` should find only scans."""
+    path = Path(task.name)
+    stem, suffix = split_suffix(path)
+    return (REPORTS_FOLDER / path.with_name(f"{stem}{suffix.replace('.', '_')}.html")).as_posix()
 
 
 def _without_denoised(contents: Contents) -> Contents:

@@ -41,7 +41,7 @@ def test_a_mixed_tree_is_mirrored_and_a_corrupt_file_is_named(source, out):
 
     assert run.exit_code == 1
     assert f"error: {source / 'a/cut.nii.gz'}: " in run.stderr
-    reports = ["reports/a/t1.nii.gz.html", "reports/b/t1.nii.gz.html", "reports/c/3_t1.html"]
+    reports = ["reports/a/t1_nii_gz.html", "reports/b/t1_nii_gz.html", "reports/c/3_t1.html"]
     scans = ["a/t1.json", "a/t1.nii.gz", "b/t1.nii.gz", "c/im0.dcm", "c/im1.dcm", "c/im2.dcm"]
     assert files(out) == sorted([*scans, *reports, *SUMMARIES])
     summary = json.loads((out / "summary.json").read_text())
@@ -79,7 +79,9 @@ def test_results_inside_the_input_are_never_taken_as_input(source):
     assert statuses(quick(sorted(source.iterdir()), source / "first")) == {"a.nii": "denoised"}
     mri_lra.denoise_file(source / "a.nii", source / "a_clean.nii", sigma=10)
     expected = {"a.nii": "denoised", "a_clean.nii": "skipped"}
-    assert statuses(quick(source, source / "second")) == expected
+    result = quick(source, source / "second")
+    assert statuses(result) == expected
+    assert result.ignored == ((str(source / "first"), "output of another batch"),)
 
 
 def test_an_input_is_never_replaced(source, out):

@@ -81,8 +81,8 @@ def validator_errors(folder):
 def test_the_official_validator_finds_no_error(derivatives, tmp_path):
     assert validator_errors(derivatives) == []
     broken = shutil.copytree(derivatives, tmp_path / "broken")
-    next(broken.glob("sub-02/*/anat/*.json")).unlink()
-    assert "SkullStripped" in {issue.get("subCode") for issue in validator_errors(broken)}
+    write(next(broken.glob("sub-02/*/dwi/*.bval")), "0 1000\n")
+    assert [issue["code"] for issue in validator_errors(broken)] == ["VOLUME_COUNT_MISMATCH"]
 
 
 def test_only_weighted_images_are_written(derivatives):
@@ -119,7 +119,7 @@ def test_the_group_level_gathers_every_job(derivatives):
     assert reasons == {None, "phase image", "quantitative map", "field map"}
     page = (derivatives / "cohort.html").read_text("utf-8")
     assert "bold task-rest, 1×1×4 mm" in page
-    assert 'href="reports/sub-02/ses-a/anat/sub-02_ses-a_T1w.nii.gz.html"' in page
+    assert 'href="reports/sub-02/ses-a/anat/sub-02_ses-a_T1w_nii_gz.html"' in page
 
 
 @pytest.mark.parametrize(

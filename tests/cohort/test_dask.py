@@ -5,7 +5,7 @@ import pickle
 import socket
 import subprocess
 import sys
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
 
 import numpy as np
@@ -15,6 +15,7 @@ import mri_lra
 from mri_lra.cohort import execution, run_batch
 from mri_lra.cohort.inputs import list_inputs
 from mri_lra.cohort.planning import plan_batch
+from mri_lra.cohort.task import Task
 from tests.cohort.scans import cli, dicom, files, nifti, statuses, wait_for
 
 LOOPBACK = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
@@ -82,8 +83,18 @@ def test_a_client_from_python_stays_open_and_paths_may_be_relative(cluster, tmp_
     (tmp_path / "in/b.nii").write_text("junk")
     result = run_batch("in", "out", scheduler=client)
     assert statuses(result) == {"a.nii": "denoised", "b.nii": "failed"}
-    assert (tmp_path / "out/reports/a.nii.html").is_file()
+    assert (tmp_path / "out/reports/a_nii.html").is_file()
     assert statuses(run_batch("in", "out", scheduler=client))["a.nii"] == "reused"
+
+
+def test_a_scan_that_kills_every_worker_is_one_failure(tmp_path):
+    distributed = pytest.importorskip("distributed")
+    future = Future()
+    future.set_exception(distributed.KilledWorker("key", None, 3))
+    task = Task(name="a.nii", identity="a", sources=(tmp_path / "a.nii",), filename="a.nii")
+    (row,) = execution._result(future, task)
+    assert row.status == "failed"
+    assert "more memory" in row.reason
 
 
 def test_a_scheduler_that_does_not_answer(tmp_path):

@@ -170,7 +170,7 @@ def test_leftovers_are_cleaned_but_live_work_is_not(tmp_path):
 def test_a_version_1_record_keeps_loading():
     receipt = read_receipt(FIXTURES / "record_v1.json")
     assert receipt.complete
-    assert set(receipt.files) == {"t1.json", "t1.nii.gz", "reports/t1.nii.gz.html"}
+    assert set(receipt.files) == {"t1.json", "t1.nii.gz", "reports/t1_nii_gz.html"}
     assert (receipt.scans[0].status, receipt.scans[0].output) == ("denoised", "t1.nii.gz")
 
 

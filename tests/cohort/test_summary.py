@@ -72,6 +72,7 @@ def test_fewer_than_half_are_outliers_in_any_order(values):
     assert 2 * sum(flag is not None for flag in found) <= len(values)
 
 
+@pytest.mark.filterwarnings("ignore::mri_lra.MriLraWarning")
 def test_the_page_plots_protocols_flags_the_noisy_scan_and_links_reports(tmp_path):
     for index, sigma in enumerate((10, 10, 10, 30)):
         nifti(tmp_path / f"in/p{index} #1/t1.nii", seed=index, sigma=sigma)

@@ -18,7 +18,10 @@ from mri_lra.io.faults import parsing
 BIDS_VERSION = "1.10.0"
 _NAME = "mri-lra"
 _DESCRIPTION = "dataset_description.json"
-_NOT_BIDS = (f"/{REPORTS_FOLDER}", *(f"/{name}" for name in summary.FILES))
+# Diffusion tools want the tables under their image's name, but the BIDS schema allows no desc on
+# them. The validator still checks them against the image.
+_TABLES = ("*_dwi.bval", "*_dwi.bvec")
+_NOT_BIDS = (f"/{REPORTS_FOLDER}", *(f"/{name}" for name in summary.FILES), *_TABLES)
 _README = """\
 Images denoised by mri-lra. Each desc-denoised image has the metadata of its source, and names
 that source under Sources in its sidecar. Phase images, field maps and quantitative maps are not
