@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -17,17 +18,20 @@ from mri_lra.io.names import beside
 SUFFIXES = (".json", ".bval", ".bvec", ".bvals", ".bvecs")
 
 # Only these reach reports: a sidecar's other keys may name a patient, a date or a site.
-ACQUISITION_KEYS = frozenset(
-    """Modality Manufacturer ManufacturersModelName SoftwareVersions MagneticFieldStrength
-    ImagingFrequency ReceiveCoilName CoilCombinationMethod BodyPart PatientPosition SeriesNumber
-    SeriesDescription ProtocolName ImageType MRAcquisitionType ScanningSequence SequenceVariant
-    ScanOptions SequenceName PulseSequenceName EchoTime EchoNumber RepetitionTime InversionTime
-    FlipAngle EchoTrainLength NumberOfAverages PixelBandwidth SliceThickness SpacingBetweenSlices
-    PercentSampling PercentPhaseFOV PhaseEncodingSteps FrequencyEncodingSteps BaseResolution
-    AcquisitionMatrixPE ReconMatrixPE PartialFourier ParallelReductionFactorInPlane
-    ParallelReductionFactorOutOfPlane ParallelAcquisitionTechnique MultibandAccelerationFactor
-    InPlanePhaseEncodingDirectionDICOM PhaseEncodingAxis PhaseEncodingDirection
-    EffectiveEchoSpacing TotalReadoutTime SliceTiming""".split()  # noqa: SIM905
+_DESCRIPTIVE_KEYS = frozenset(
+    """Modality Manufacturer ManufacturersModelName SoftwareVersions ReceiveCoilName
+    CoilCombinationMethod BodyPart PatientPosition SeriesDescription ProtocolName ImageType
+    MRAcquisitionType ScanningSequence SequenceVariant ScanOptions SequenceName PulseSequenceName
+    ParallelAcquisitionTechnique InPlanePhaseEncodingDirectionDICOM PhaseEncodingAxis
+    PhaseEncodingDirection SliceTiming""".split()  # noqa: SIM905
+)
+_NUMERIC_KEYS = frozenset(
+    """MagneticFieldStrength ImagingFrequency SeriesNumber EchoTime EchoNumber RepetitionTime
+    InversionTime FlipAngle EchoTrainLength NumberOfAverages PixelBandwidth SliceThickness
+    SpacingBetweenSlices PercentSampling PercentPhaseFOV PhaseEncodingSteps FrequencyEncodingSteps
+    BaseResolution AcquisitionMatrixPE ReconMatrixPE PartialFourier ParallelReductionFactorInPlane
+    ParallelReductionFactorOutOfPlane MultibandAccelerationFactor EffectiveEchoSpacing
+    TotalReadoutTime""".split()  # noqa: SIM905
 )
 
 
@@ -54,12 +58,16 @@ def fields(sidecars: Mapping[str, bytes]) -> dict[str, Any] | None:
 
 
 def acquisition(keys: Mapping[str, Any]) -> dict[str, Any]:
-    """The acquisition parameters among a sidecar's keys, except those written as NaN."""
-    return {
-        key: value
-        for key, value in keys.items()
-        if key in ACQUISITION_KEYS and not (isinstance(value, float) and not np.isfinite(value))
-    }
+    """The acquisition parameters among a sidecar's keys, without blanks such as "n/a" or NaN."""
+    found = {}
+    for key, value in keys.items():
+        if key in _DESCRIPTIVE_KEYS and value and isinstance(value, str | list):
+            found[key] = value
+        elif key in _NUMERIC_KEYS:
+            with suppress(TypeError, ValueError, OverflowError):
+                if np.isfinite(number := float(value)):
+                    found[key] = int(number) if number.is_integer() else number
+    return found
 
 
 def b_values(sidecars: Mapping[str, bytes]) -> dict[str, list[float]]:

@@ -58,18 +58,16 @@ def as_stack(volume: Volume, name: str, files: Mapping[str, bytes] | None = None
     shape = volume.scan_shape
 
     def load() -> Scan:
-        thickness = keys.get("SliceThickness")
+        acquisition = sidecars.acquisition(keys) | sidecars.b_values(files)
         return Scan(
             data=volume.voxels().reshape(shape, order="F"),
             affine=volume.affine,
             kind=kind,
             name=label,
             slice_axis=guess_slice_axis(shape, volume.affine, volume.slice_axis),
-            slice_thickness=thickness
-            if isinstance(thickness, int | float) and thickness > 0
-            else None,
+            slice_thickness=abs(acquisition.get("SliceThickness", 0)) or None,
             oriented=volume.oriented,
-            acquisition=sidecars.acquisition(keys) | sidecars.b_values(files),
+            acquisition=acquisition,
             skip_reason=kinds.SKIP_REASONS.get(kind),
             already_denoised=bool(history),
             warnings=(*volume.warnings, *sidecars.doubts(files, prod(shape[3:]))),

@@ -110,7 +110,7 @@ def test_units_and_disagreeing_transforms(tmp_path):
 
 def test_sidecars_travel_and_only_safe_keys_are_read(tmp_path):
     source = make.nifti(SERIES, tmp_path / "dwi.nii.gz")
-    keys = {"EchoTime": 0.08, "PatientName": "Müller", "Nested": {"a": [1]}}
+    keys = {"EchoTime": "0.08", "FlipAngle": "n/a", "PatientName": "Müller", "Nested": {"a": [1]}}
     (tmp_path / "dwi.json").write_text(json.dumps(keys, ensure_ascii=False), encoding="utf-8-sig")
     (tmp_path / "dwi.bval").write_bytes(b"0  1000\r\n")
     (tmp_path / "dwi.bvec").write_bytes(b"0 1\n0 0\n")

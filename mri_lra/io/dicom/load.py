@@ -79,9 +79,7 @@ def load_scan(grid: Grid, name: str) -> Scan:
         affine=grid.affine(),
         kind=grid.first.kind,
         name=name,
-        slice_thickness=thickness
-        if (thickness := acquisition.get("SliceThickness", 0)) > 0
-        else None,
+        slice_thickness=abs(acquisition.get("SliceThickness", 0)) or None,
         regular=grid.regular,
         oriented=grid.first.orientation is not None,
         padding=padding,
