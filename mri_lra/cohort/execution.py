@@ -118,8 +118,20 @@ def _connected(scheduler: Scheduler) -> Iterator[Any]:
         raise MriLraError(
             f"{scheduler}: no Dask scheduler answers there. Start one, or check the address."
         ) from error
-    with closing(client):
+    try:
         yield client
+    finally:
+        _close_quietly(client)
+
+
+def _close_quietly(client: Any) -> None:
+    """A client that has lost its scheduler logs a traceback on closing. The rows say it better."""
+    logger = logging.getLogger("distributed.client")
+    before, logger.disabled = logger.disabled, True
+    try:
+        client.close()
+    finally:
+        logger.disabled = before
 
 
 def _on_dask(tasks: Sequence[Task], settings: Settings, client: Any) -> _Finished:
