@@ -54,5 +54,5 @@ class DenoiseReport:
 
 
 def _study(original: Scan, denoised: Scan, record: Record) -> Study:
-    scan = replace(original, slice_axis=record.slice_axis)
+    scan = replace(original, slice_axis=record.slice_axis, warnings=record.warnings)
     return Study(scan=scan, model=record.noise, denoised=magnitude(denoised.volumes))

@@ -134,7 +134,7 @@ def measure_snr(
             write_csv(staging.path(Path(csv)), measurements_csv(result))
         if save_roi is not None:
             write_rois(staging.path(Path(save_roi)), scans, used)
-    _warn(scans, result)
+    _warn(result)
     return result
 
 
@@ -156,10 +156,8 @@ def _write_report(path: Path, sections: Sequence[Section], result: SnrResult) ->
     path.write_text(report_html(sections, result.skipped), encoding="utf-8")
 
 
-def _warn(scans: Sequence[Scan], result: SnrResult) -> None:
-    for scan, stack in zip(scans, result.stacks, strict=True):
-        for text in scan.warnings:
-            warnings.warn(f"{scan.name}: {text}", MriLraWarning, stacklevel=3)
+def _warn(result: SnrResult) -> None:
+    for stack in result.stacks:
         for finding in stack.findings:
             if finding.level == "warning":
                 warnings.warn(f"{stack.name}: {finding.text}", FindingWarning, stacklevel=3)

@@ -177,10 +177,11 @@ def _print_measurements(stack: StackSnr) -> None:
         [
             *(m.method, m.roi, "not measurable" if m.snr is None else ratio(m.snr), interval(m)),
             *(figure(m.mean, 4), figure(m.sigma), m.voxels, *[ratio(m.apparent_snr)] * apparent),
+            "see warning" if m.warnings else "",
         ]
         for m in stack.measurements
     ]
-    print_table(columns + ["Apparent SNR after"] * apparent, rows)
+    print_table([*columns, *["Apparent SNR after"] * apparent, ""], rows)
 
 
 def _print_denoising(found: Denoising) -> None:
@@ -190,7 +191,7 @@ def _print_denoising(found: Denoising) -> None:
     changes = [
         (
             change.roi,
-            "–" if change.shift_percent is None else f"{change.shift_percent:+.2f}%",
+            "–" if change.shift_percent is None else f"{change.shift_percent:+z.2f}%",
             *map(ratio, (change.apparent_snr_before, change.apparent_snr_after)),
         )
         for change in found.rois

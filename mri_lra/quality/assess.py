@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
-from mri_lra.quality.findings import about_denoising, about_snr
+from mri_lra.quality.findings import about_denoising, about_run, about_snr, doubts_about
 from mri_lra.quality.residual import check_denoising
 from mri_lra.quality.results import ALL_ROIS, Measurement, RoiSummary, StackSnr
 from mri_lra.quality.rois.signal import MAIN_TISSUE
@@ -30,13 +31,15 @@ def assess_stack(study: Study) -> StackSnr:
         measurements += [row.measurement for row in found] or [_no_signal(study, method)]
         if len(found) > 1:
             measurements.append(over_all_rois(found))
-    headline = _headline(measurements)
     denoising = None if study.denoised is None else check_denoising(study)
     findings = [
         *(about_denoising(denoising) if denoising else ()),
-        *about_snr(before, headline, measurements),
+        *about_snr(before, _headline(measurements), measurements),
+        *about_run(study.scan.warnings),
     ]
+    measurements = [replace(m, warnings=doubts_about(m.method, findings)) for m in measurements]
     findings.sort(key=lambda finding: (finding.code != "snr", _LEVELS.index(finding.level)))
+    headline = _headline(measurements)
     return StackSnr(
         name=study.scan.name,
         headline=headline,

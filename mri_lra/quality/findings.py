@@ -11,7 +11,7 @@ from mri_lra.quality import residual
 from mri_lra.quality.results import ALL_ROIS, Denoising, Finding, Measurement
 from mri_lra.quality.rois.air import ENOUGH_AIR
 from mri_lra.quality.snr.background import Background, expected_ratio
-from mri_lra.quality.snr.methods import Sources
+from mri_lra.quality.snr.methods import METHODS, Sources
 from mri_lra.quality.snr.sampling import NotMeasurableError
 from mri_lra.quality.study import Study
 from mri_lra.quality.wording import figure, interval, ratio
@@ -24,6 +24,29 @@ _ACCELERATIONS = (
     "ParallelReductionFactorOutOfPlane",
     "MultibandAccelerationFactor",
 )
+
+
+_AIR_METHODS = ("air-sd", "air-mean", "plain-air-sd")
+# The methods that each warning casts doubt on.
+_CONCERNS = {
+    **dict.fromkeys(
+        ("parallel-imaging", "air-distribution", "air-disagrees", "air-rounded"), _AIR_METHODS
+    ),
+    "noise-scan-distribution": ("noise-scan",),
+    "repeat-motion": ("subtraction",),
+    "repeat-not-independent": ("subtraction", "temporal"),
+    "already-denoised": tuple(method.name for method in METHODS),
+}
+
+
+def doubts_about(method: str, findings: Sequence[Finding]) -> tuple[str, ...]:
+    return tuple(f.code for f in findings if method in _CONCERNS.get(f.code, ()))
+
+
+def about_run(warnings: Sequence[str]) -> Iterator[Finding]:
+    """What the reader or the denoiser had to say."""
+    for text in warnings:
+        yield _warning("input", f"{text[:1].upper()}{text[1:].rstrip('.')}.")
 
 
 def _ok(code: str, text: str) -> Finding:

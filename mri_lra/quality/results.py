@@ -60,6 +60,8 @@ class Measurement(_Result):
         The same figure on the denoised scan, where the method applies to it. Blur raises it too.
     assumptions
         What the method takes for granted.
+    warnings
+        The codes of the stack's findings that cast doubt on this figure.
     by_slice, by_volume
         The SNR on each slice that the ROI touches, and in each volume of a series.
     """
@@ -79,6 +81,7 @@ class Measurement(_Result):
     volumes: tuple[int, ...] = field(default=(), repr=False)
     apparent_snr: float | None = None
     assumptions: str = field(default="", repr=False)
+    warnings: tuple[str, ...] = ()
     by_slice: tuple[Point, ...] = field(default=(), repr=False)
     by_volume: tuple[Point, ...] = field(default=(), repr=False)
 

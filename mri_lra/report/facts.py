@@ -111,11 +111,9 @@ def denoising_checks(found: Denoising) -> list[Check]:
             Check("Edge sharpness kept", f"{kept:.0%}", least, not residual.is_blurred(found))
         )
         widths = f"{figure(found.edge_width_before)} to {figure(found.edge_width_after)} mm"
-        checks.append(Check("Edge width, before to after", widths, "", None))
+        checks.append(Check("Edge width", widths, "", None))
     if found.error_before is not None:
         after = "too small to resolve" if found.error_after is None else figure(found.error_after)
         errors = f"{figure(found.error_before)} to {after}"
-        checks.append(
-            Check("Error against the repeat", errors, "falls", not residual.is_worse(found))
-        )
+        checks.append(Check("Error against repeat", errors, "falls", not residual.is_worse(found)))
     return checks

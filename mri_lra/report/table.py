@@ -10,7 +10,17 @@ from mri_lra.quality.results import SnrResult, StackSnr
 
 COLUMNS = (
     *("stack", "method", "roi", "slice", "volume", "snr", "ci_low", "ci_high", "reason"),
-    *("mean", "sigma", "coils", "voxels", "noise_samples", "apparent_snr", "other_roi", "cnr"),
+    *(
+        "mean",
+        "sigma",
+        "coils",
+        "voxels",
+        "noise_samples",
+        "apparent_snr",
+        "warnings",
+        "other_roi",
+        "cnr",
+    ),
 )
 
 
@@ -20,7 +30,7 @@ def measurements_csv(result: SnrResult) -> str:
 
 
 def _rows(stack: StackSnr) -> Iterator[dict[str, Any]]:
-    yield from (item.summary() for item in stack.measurements)
+    yield from ({**m.summary(), "warnings": " ".join(m.warnings)} for m in stack.measurements)
     for contrast in stack.contrasts:
         yield {**contrast.summary(), "stack": stack.name, "other_roi": contrast.other}
     for item in stack.measurements:

@@ -67,6 +67,7 @@ def test_a_table_reads_as_spreadsheets_save_it(tmp_path, text, encoding):
         ("signal,rectangle,-1,10,4,6,8", "slice -1"),
         ("signal,rectangle,1,10,4,0,8", "empty"),
         ("signal,rectangle,1,10,4,6", "no height"),
+        ("signal,rectangle,,10,4,6,8", "no slice"),
         ("signal,rectangle,1,10,5,4,6,8", "more cells"),
         ("signal,rectangle,1,nan,4,6,8", "x 'nan'"),
         ("signal,rectangle,1,1.024,4,6,8", "thousands"),
@@ -81,9 +82,7 @@ def test_a_bad_row_is_an_error_that_names_it(tmp_path, row, cause):
 
 def test_rows_go_to_their_stack_and_volume(tmp_path):
     other = as_scan(np.ones((*GRID, 2)), name="other")
-    rows = (
-        "a,signal,ellipse,1,0,0,8,8,Other,1\nb,air,rectangle,,0,0,2,2,0,\nc,air,oval,0,0,0,2,2,x,"
-    )
+    rows = "a,signal,oval,1,0,0,8,8,Other,1\nb,air,rect,all,0,0,2,2,0,\nc,air,oval,0,0,0,2,2,x,"
     with pytest.warns(MriLraWarning, match="ROI 'c' is for stack 'x'"):
         (b,), (a,) = read_rois(table(tmp_path, f"{HEADER},stack,volume\n{rows}"), [SCAN, other])
     assert (a.name, a.volume, a.size) == ("a", 1, 52)

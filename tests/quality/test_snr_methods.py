@@ -190,6 +190,8 @@ def test_air_that_is_not_rayleigh_warns_unless_the_coils_are_given(rng):
 def test_parallel_imaging_in_the_header_warns(rng, header, warns):
     result = measure_snr(as_scan(acquire(rng, disc() * 20.0), acquisition=header))
     assert ("parallel-imaging" in codes(result, "warning")) == warns
+    assert ("parallel-imaging" in by_method(result)["air-sd"].warnings) == warns
+    assert not by_method(result)["noise-map"].warnings
 
 
 @given(scale=st.sampled_from([1e-9, 1e-3, 7.0, 1e9]))

@@ -76,6 +76,7 @@ def _unit_cube_to_ras(who: str, box: dict[str, Any]) -> NDArray[np.float64]:
         )
         size = np.array(box["size"], float).reshape(3)
         axes = np.array(box.get("orientation") or np.eye(3), float).reshape(3, 3)
+        np.asarray_chkfinite([*centre, *size, *axes.flat])
     except (LookupError, TypeError, ValueError):
         raise InputError(
             f"{who} needs a center and a size of 3 numbers each, and an orientation of 9. "
@@ -83,7 +84,7 @@ def _unit_cube_to_ras(who: str, box: dict[str, Any]) -> NDArray[np.float64]:
         ) from None
     affine = np.eye(4)
     affine[:3] = _MILLIMETRES[unit] * _TO_RAS[system] @ np.column_stack([axes * size, centre])
-    if not np.isfinite(affine).all() or size.min() <= 0 or np.linalg.det(axes) == 0:
+    if size.min() <= 0 or np.linalg.det(axes) == 0:
         raise InputError(f"{who} is empty: its size is {size.tolist()}. Give it a volume.")
     return affine
 

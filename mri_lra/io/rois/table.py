@@ -73,7 +73,7 @@ class _Row:
     def number(self, column: str) -> float:
         text = self.word(column).replace("−", "-").removeprefix("'").removesuffix("px").strip()
         if not _NUMBER.fullmatch(text):
-            raise self._wrong(column, "a number of pixels")
+            raise self._wrong(column, "a number")
         if _MAYBE_THOUSANDS.fullmatch(text):
             raise self._wrong(column, "it without a thousands separator, or with fewer decimals")
         return float(text.replace(",", "."))
@@ -190,12 +190,14 @@ def _voxels(row: _Row, scan: Scan) -> list[Indices]:
     if axis not in (0, 1, 2):
         raise InputError(f"{row.who} has axis {axis}. Give 0, 1 or 2.")
     plane = plane_shape(grid, axis)
+    ellipse = row.choice("shape", _IS_ELLIPSE, "rectangle or ellipse")
     x, y, width, height = map(row.number, ("x", "y", "width", "height"))
     require_inside(row.who, scan, plane, x, y, width, height)
-    ellipse = row.choice("shape", _IS_ELLIPSE, "rectangle or ellipse")
     mask = box_mask(plane, x, y, width, height, ellipse)
     if not mask.any():
         raise InputError(f"{row.who} is empty: it covers no pixel's centre. Make it larger.")
+    if not row.word("slice") and grid[axis] > 1:
+        raise InputError(f"{row.who} has no slice. Give its number, counted from 0, or all.")
     if (index := row.index("slice")) is None:
         return [plane_voxels(grid, axis, each, mask) for each in range(grid[axis])]
     require_index(row.who, scan, "slice", index, grid[axis])

@@ -11,7 +11,7 @@ from mri_lra.quality.rois.layout import Layout, Mask, grow
 from mri_lra.quality.rois.tiles import Tiles
 
 ENOUGH_AIR = 1000  # voxels; the usual minimum for a background ROI
-_VOXELS = 60_000
+_PLENTY, _VOXELS = 10_000, 60_000
 _OUTLIER = 4.5  # robust SDs
 
 
@@ -25,11 +25,13 @@ class Air:
 
 
 def place_air(layout: Layout, tiles: Tiles, phase_axis: int | None) -> Air:
-    """`phase_axis` is 1 or 2 in the layout's order, or None to avoid both directions."""
+    """`phase_axis` is 1 or 2 in the layout's order, or None if it is not known."""
     near = grow(layout.body, max(2, tiles.side // 2))
-    shadow = np.zeros_like(near)
-    for axis in (1, 2) if phase_axis is None else (phase_axis,):
-        shadow |= layout.bright.any(axis=axis, keepdims=True)
+    shadows = [
+        np.broadcast_to(layout.bright.any(axis=axis, keepdims=True), near.shape)
+        for axis in ((1, 2) if phase_axis is None else (phase_axis,))
+    ]
+    shadow = np.any(shadows, axis=0)
     clean = ~tiles.touch(near | layout.blank)
     sheltered = clean & ~tiles.touch(shadow)
     enough = sheltered.sum() * tiles.side**2 >= ENOUGH_AIR
@@ -40,8 +42,14 @@ def place_air(layout: Layout, tiles: Tiles, phase_axis: int | None) -> Air:
         return Air(problem=f"the air is masked or zero-filled ({filled:.0%} of it holds no data)")
     if not clean.any():
         return Air(problem="the object leaves no clear air in the field of view")
+    if phase_axis is None and sheltered.sum() * tiles.side**2 < _PLENTY:
+        bands = [clean & ~sheltered & ~tiles.touch(one) for one in shadows]
+        sheltered = sheltered | _quiet_band(tiles.mean, bands, sheltered)
+        enough = sheltered.sum() * tiles.side**2 >= ENOUGH_AIR
     reference = sheltered if sheltered.sum() >= 12 else clean
-    odd = clean & ~(_typical(tiles.mean, reference) & _typical(tiles.sd, reference))
+    # Unlike the mean, the RMS has a level in signed images too.
+    level = np.hypot(tiles.mean, tiles.sd)
+    odd = clean & ~(_typical(level, reference) & _typical(tiles.sd, reference))
     # Whatever spoils one tile usually reaches, more faintly, into its neighbours.
     chosen = (sheltered if enough else clean) & ~grow(odd, 1)
     if not chosen.any():
@@ -52,14 +60,24 @@ def place_air(layout: Layout, tiles: Tiles, phase_axis: int | None) -> Air:
     return Air(mask=tiles.voxels(chosen), in_shadow=bool((chosen & ~sheltered).any()))
 
 
+def _quiet_band(means: NDArray[np.floating], bands: list[Mask], corners: Mask) -> Mask:
+    """Ghosts run along one axis only: the darker band beside the object, if like the corners."""
+    band = min(bands, key=lambda tiles: means[tiles].mean() if tiles.any() else np.inf)
+    if min(band.sum(), corners.sum()) < 12:
+        return np.zeros_like(band)
+    error = means[corners].std() * np.sqrt(1 / band.sum() + 1 / corners.sum())
+    return band & (means[band].mean() <= means[corners].mean() + 3 * error)
+
+
 def _share(part: Mask, whole: Mask) -> float:
     return int(np.count_nonzero(part & whole)) / (int(np.count_nonzero(whole)) or 1)
 
 
 def _typical(values: NDArray[np.floating], reference: Mask) -> Mask:
-    """Ghosts raise a tile, and filters damp it."""
-    centre = np.median(values[reference])
-    spread = 1.4826 * np.median(np.abs(values[reference] - centre))
+    """Ghosts raise a tile, and filters damp it. Noise scatters it evenly on a log scale."""
+    levels = np.log(np.maximum(values, np.finfo(np.float32).tiny))
+    centre = np.median(levels[reference])
+    spread = 1.4826 * np.median(np.abs(levels[reference] - centre))
     # The spread of a few tiles can be small by chance, and real air is never perfectly even.
-    reach = max(spread * (_OUTLIER + 30 / reference.sum()), 0.15 * centre)
-    return np.asarray(np.abs(values - centre) <= reach)
+    reach = max(spread * (_OUTLIER + 30 / reference.sum()), 0.15)
+    return np.asarray(np.abs(levels - centre) <= reach)

@@ -69,13 +69,25 @@ def _flood_ellipse(layout: Layout, index: int) -> Mask | None:
 
 
 def _is_plain(image: NDArray[np.float32], inside: Mask) -> bool:
+    level, image = abs(image[inside].mean()), _without_shading(image, inside)
     fine, coarse = (_smooth_within(image, inside, width) for width in (1.5, 5))
-    level, structure = abs(coarse.mean()), np.abs(fine - coarse)
+    structure = np.abs(fine - coarse)
     typical = 1.4826 * np.median(structure)
     noise = 1.4826 * np.median(np.abs(image[inside] - fine))
     return bool(
         typical <= 0.01 * level + 0.5 * noise and structure.max() <= 0.05 * level + 5 * typical
     )
+
+
+def _without_shading(image: NDArray[np.float32], inside: Mask) -> NDArray[np.float32]:
+    """What is left of a quartic surface, which follows a coil's sensitivity but no edge."""
+    u, v = ((index - index.mean()) / index.std() for index in np.nonzero(inside))
+    terms = np.polynomial.polynomial.polyvander2d(u, v, (4, 4))
+    terms = terms[:, np.add.outer(range(5), range(5)).ravel() <= 4]
+    weights = np.linalg.lstsq(terms.T @ terms, terms.T @ image[inside])[0]
+    left = np.zeros_like(image)
+    left[inside] = image[inside] - terms @ weights
+    return left
 
 
 def _smooth_within(image: NDArray[np.float32], inside: Mask, width: float) -> NDArray[np.float32]:
@@ -114,9 +126,9 @@ def _uniform(layout: Layout, tiles: Tiles, inside: Mask, model: NoiseModel) -> M
     sharing = np.prod(1 + 2 * correlation**2 + 2 * correlation**8)
     scatter = np.sqrt(sharing / 2) / (tiles.side + 2 * tiles.margin)
     sigma = tiles.centres(np.moveaxis(model.sigma_map, layout.slice_axis, 0))
-    quietest = np.percentile(tiles.sd[inside], 10)
-    limit = np.clip(sigma * (1.1 + 3.5 * scatter), 1.25 * quietest, 3 * quietest)
-    return inside & (tiles.sd <= np.maximum(limit, 0.02 * tiles.mean))
+    noise = np.minimum(sigma * (1.1 + 3.5 * scatter), 3 * np.percentile(tiles.sd[inside], 10))
+    texture = max(1.2 * np.percentile(tiles.sd[inside] / tiles.mean[inside], 10), 0.02)
+    return inside & (tiles.sd <= np.maximum(noise, texture * tiles.mean))
 
 
 def _densest(levels: NDArray[np.floating]) -> float:

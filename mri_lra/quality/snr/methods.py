@@ -143,7 +143,8 @@ class Sources:
         if volumes.shape[:3] != region.roi.grid:
             region = self._all_of_noise_scan
         values = region.take(volumes, range(volumes.shape[3]))
-        blank, signed = self._noise_scan_blank[region.indices], bool(np.mean(values < 0) > 0.01)
+        blank = self._noise_scan_blank[region.indices]
+        signed = bool(np.count_nonzero(values < 0) > 0.01 * values.size)
         found = examine("the noise scan", region, values, blank, signed, study.coils)
         if not signed and region.roi.role == "signal" and _holds_signal(study, region, found):
             raise NotMeasurableError("the noise scan holds signal; acquire it without excitation")

@@ -116,10 +116,16 @@ class NoiseSample:
         deviations = values - (values.mean() if centred else 0)
         if not deviations.any():
             raise NotMeasurableError("the values do not vary at all, so they hold no noise")
-        scores = deviations / np.sqrt(np.mean(deviations**2))
-        self._skew = float(np.mean(scores * scores * scores))
-        # Small samples seldom show their tails, so never assume lighter ones than a Gaussian's.
-        self._square_variance = max(float(np.mean((scores * scores) ** 2)) - 1, 2.0)
+        sd = float(np.sqrt(np.mean(deviations**2)))
+        scores, level = deviations / sd, float(values.mean()) / sd
+        # What neighbours share most is the power of a magnitude, or else the value itself.
+        magnitudes = centred and level > 1
+        shared = (scores + level) ** 2 if magnitudes else scores
+        on_sd = (scores**2 - 1) / 2
+        self._sd_parts = _split_variance(on_sd, shared, least=0.5)
+        self._ratio_parts = _split_variance(
+            on_sd - magnitudes * scores / max(level, 1), shared, 0.45
+        )
         self._correlation = np.array([_autocorrelation(scores[:, :8], p) for p in region.pairs])
 
     def spread(self, slices: Sequence[int] | None = None) -> Spread:
@@ -136,19 +142,27 @@ class NoiseSample:
         sd = float(np.sqrt(np.sum((values - mean * self.centred) ** 2) / freedom))
         if sd == 0:
             raise NotMeasurableError("the values do not vary at all, so they hold no noise")
-        # Skewed values' squares follow the values in part, and share their longer correlation.
-        beyond_skew = max(self._square_variance - self._skew**2, 1.0) * quadratic / 4
         # The errors are estimates too; as with Student's t, few samples need a wider margin.
         weight = freedom / (1 + 15 * quadratic / count)
-        lean = self._skew / 2 - (sd / mean if mean else 0)
+        inflation = np.array([linear, quadratic])
         return Spread(
             count=count,
             mean=mean,
             sd=sd,
             mean_error=sd * float(np.sqrt(linear / count)),
-            relative_sd_error=float(np.sqrt((beyond_skew + self._skew**2 * linear / 4) / weight)),
-            relative_ratio_error=float(np.sqrt((beyond_skew + lean**2 * linear) / weight)),
+            relative_sd_error=float(np.sqrt(self._sd_parts @ inflation / weight)),
+            relative_ratio_error=float(np.sqrt(self._ratio_parts @ inflation / weight)),
         )
+
+
+def _split_variance(influence: Values, shared: Values, least: float) -> Values:
+    """The variance of each value's influence on a statistic, in two parts.
+
+    The part that follows `shared` is correlated as the values are, and the rest as their square.
+    Small samples seldom show their tails, so the sum is at `least` about a Gaussian's.
+    """
+    along = np.mean(influence * (shared - shared.mean())) ** 2 / (shared.var() or 1)
+    return np.array([along, max(influence.var(), least) - along])
 
 
 def _autocorrelation(scores: Values, pairs: list[tuple[Indices, Indices]]) -> Values:
