@@ -86,7 +86,8 @@ def _sharp_edge(power: Doubles, length: int) -> float | None:
     blur = 3.2 / length
     lowest = min(4 * blur, max(2.2 * blur, 0.4))
     edges = FREQUENCIES[(lowest <= FREQUENCIES) & (1 - blur / 2 >= FREQUENCIES)]
-    before = np.interp(edges - blur, FREQUENCIES, power)
+    plateau = edges - blur * np.linspace(1, 2 if length >= LONG_LINE else 1, 5)[:, np.newaxis]
+    before = np.interp(plateau, FREQUENCIES, power).mean(axis=0)
     earlier = np.interp(np.maximum(edges - 3 * blur, edges / 2), FREQUENCIES, power)
     highest_beyond = np.maximum.accumulate(power[::-1])[::-1]
     after = np.interp(edges + blur, FREQUENCIES, highest_beyond)
@@ -97,7 +98,7 @@ def _sharp_edge(power: Doubles, length: int) -> float | None:
     step = steps[0]
     shoulder, foot = np.interp(edges[step] + np.array([-0.6, 0.6]) * blur, FREQUENCIES, power)
     # A short window is itself so wide that smooth anatomy comes close to its step.
-    least_shoulder = 0.88 if length < LONG_LINE else 0.75
+    least_shoulder = 0.88 if length < LONG_LINE else 0.6
     if shoulder < least_shoulder * before[step] or foot - after[step] > 0.075 * before[step]:
         return None
     # Cutting into the signal costs more than keeping an empty frequency.

@@ -11,7 +11,8 @@ from mri_lra.noise.sampling import Doubles, Floats, Grid, Indices, Shape
 
 # Gaussian widths as shares of the field of view, each with the relative change of variance that
 # anatomy alone can cause at that width.
-_SCALES = ((1 / 4, 0.03), (1 / 8, 0.04), (1 / 14, 0.06), (1 / 24, 0.10))
+_SCALES = ((1 / 4, 0.02), (1 / 8, 0.025), (1 / 14, 0.045), (1 / 24, 0.09))
+_MOST_PASSES = 6
 _WIDEST_RANGE = 6.0
 
 
@@ -45,7 +46,7 @@ class Smoother:
                 1 if share > 0.1 else 2
             )
             chance = np.maximum(chance, 0.15 / support)
-            for _ in range(3):
+            for _ in range(_MOST_PASSES):
                 change = np.log1p(_blur(totals / field - weights, kernels) / support)
                 spread = np.sum(weights * change**2) / np.sum(weights * chance)
                 if spread <= 1:

@@ -19,7 +19,7 @@ from mri_lra.noise.spectrum import AxisSpectrum, Evidence
 _ROUNDS = 4
 _TINY = 1e-16
 _BLOCK_SCATTER = 0.15
-_BACKGROUND_WEIGHT = 0.2
+_BACKGROUND_WEIGHT, _AIR_WEIGHT = 0.2, 0.5
 _LEAST_TRUST = 0.5
 _MOST_OVER_AIR = 2.5
 
@@ -135,8 +135,8 @@ class Fit:
         trust = passed.sensitivity**2 / (2 / support + _BLOCK_SCATTER**2)
         # Scanners often suppress the background, so it must not outvote tissue by being quieter.
         trust *= max(1, _LEAST_TRUST / trust[self._inside].mean())
-        ceiling = _BACKGROUND_WEIGHT * trust[self._inside].mean()
-        trust = np.where(self._inside, trust, np.minimum(trust, ceiling))
+        usual = trust[self._inside].mean()
+        trust = np.where(self._inside, trust, np.minimum(trust, _BACKGROUND_WEIGHT * usual))
         cell = self._cell
         if self.air is not None:
             air_level = self.air.mean_square / (2 * self.air.coils)
@@ -145,7 +145,7 @@ class Fit:
             allowed = _MOST_OVER_AIR * (1 + 0.1 / (self.texture - 0.999) ** 2)
             level = np.minimum(level, 2 * allowed**2 * np.percentile(air_level, 75))
             cell = np.r_[cell, self.blocks.cell[self.air.where]]
-            air_trust = np.full(len(air_level), 20 if self._only_air else ceiling)
+            air_trust = np.full(len(air_level), 20 if self._only_air else _AIR_WEIGHT * usual)
             level, trust = np.r_[level, air_level], np.r_[trust, air_trust]
         doubt = min(self.texture, 3)
         self.variance = self.smoother.fit(cell, level + _TINY, trust, doubt)

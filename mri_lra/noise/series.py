@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import compress
 from math import log
 
 import numpy as np
@@ -50,7 +51,7 @@ class _Series:
         found = np.array(list(levels))
         self.scales = _relative_levels(found)
         usual = np.isfinite(found[:, 0]) & (np.array(self.scales) == 1)
-        self._usual = [volumes[index] for index in np.flatnonzero(usual)] or volumes
+        self._usual = list(compress(volumes, usual)) or volumes
 
     def pairs(self) -> list[Pair]:
         """A few volumes of scale 1, each with a partner if differences show less anatomy."""
