@@ -59,7 +59,7 @@ def fields(sidecars: Mapping[str, bytes]) -> dict[str, Any] | None:
 
 def acquisition(keys: Mapping[str, Any]) -> dict[str, Any]:
     """The acquisition parameters among a sidecar's keys, without blanks such as "n/a" or NaN."""
-    found = {}
+    found: dict[str, Any] = {}
     for key, value in keys.items():
         if key in _DESCRIPTIVE_KEYS and value and isinstance(value, str | list):
             found[key] = value
@@ -70,7 +70,7 @@ def acquisition(keys: Mapping[str, Any]) -> dict[str, Any]:
     return found
 
 
-def b_values(sidecars: Mapping[str, bytes]) -> dict[str, list[float]]:
+def b_values(sidecars: Mapping[str, bytes]) -> dict[str, Any]:
     """The acquisition entry ``bvals``, if there is a readable table."""
     content = sidecars.get(".bval") or sidecars.get(".bvals", b"")
     try:
