@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import errno
-import os
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -20,12 +19,12 @@ from mri_lra.io import kinds, limits, provenance
 from mri_lra.io.contents import Source
 from mri_lra.io.faults import parsing, silenced
 from mri_lra.io.geometry import LPS_TO_RAS, Affine, is_usable, spacing_affine
+from mri_lra.io.metaimage_checks import vet_header
 from mri_lra.io.names import beside
 from mri_lra.io.values import Storage, as_floats
 from mri_lra.io.volume import Content, Volume
 from mri_lra.scan import Scan
 
-_LONGEST_HEADER = 2**20
 # SimpleITK shows these as text, but its writers expect numbers there and garble the text.
 _NOT_TEXT = ("ITK_", "NRRD_measurement frame", "NRRD_thicknesses", "qto_xyz")
 
@@ -42,7 +41,7 @@ class ItkSource(Source):
 
 def open_file(path: Path) -> Volume:
     with parsing(path, "the MetaImage header"), silenced():
-        data_file, compressed = _find_voxels(path)
+        payload = vet_header(path)
         reader = sitk.ImageFileReader()
         reader.SetImageIO("MetaImageIO")
         reader.SetFileName(_spelled(path, InputError))
@@ -50,18 +49,17 @@ def open_file(path: Path) -> Volume:
         shape = (*reader.GetSize(), reader.GetNumberOfComponents())
         limits.require_voxels(path, shape)
         dtype = sitk.GetArrayViewFromImage(sitk.Image([1, 1], reader.GetPixelID())).dtype
-        if data_file:
-            held = data_file.stat().st_size * (limits.DEFLATE_CEILING if compressed else 1)
-            limits.require_bytes(data_file, prod(shape) * dtype.itemsize, held)
+        promised = prod(shape) * dtype.itemsize
+        if payload:
+            payload.require_room(promised)
 
     def voxels() -> NDArray[Any]:
-        with (
-            parsing(path, "the voxel data"),
-            silenced(b"uncompress failed", b"not read completely"),
-        ):
+        with parsing(path, "the voxel data"), silenced(b"uncompress failed", b"not read complete"):
+            if payload:
+                payload.require_intact(promised)
             return _voxels(reader.Execute())
 
-    paths = (data_file,) if data_file else ()
+    paths = (payload.path,) if payload else ()
     return _describe(path, reader, reader.GetNumberOfComponents(), dtype, voxels, paths)
 
 
@@ -124,27 +122,6 @@ def _spelled(path: Path, failure: type[MriLraError]) -> str:
         return str(path).encode().decode()
     except UnicodeError:
         raise failure(f"{path}: MetaImage needs a path in UTF-8. Rename it.") from None
-
-
-def _find_voxels(path: Path) -> tuple[Path | None, bool]:
-    """The one file that holds the voxels, if there is just one, and whether they are packed."""
-    with path.open("rb") as stream:
-        lines = stream.read(_LONGEST_HEADER).split(b"\n")
-    fields = {}
-    for line in lines:
-        key, _, value = line.partition(b"=")
-        fields[key.strip()] = os.fsdecode(value.strip())
-        if key.strip() == b"ElementDataFile":
-            break
-    else:
-        raise InputError(
-            f"{path}: it is not a MetaImage, or its header is cut short. Export it again."
-        )
-    name = fields[b"ElementDataFile"]
-    compressed = fields.get(b"CompressedData", "").lower().startswith(("t", "1"))
-    if name.upper() == "LOCAL":
-        return path, compressed
-    return (None if name.startswith("LIST") or "%" in name else path.parent / name), compressed
 
 
 def _voxels(image: sitk.Image) -> NDArray[Any]:

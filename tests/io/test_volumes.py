@@ -183,6 +183,15 @@ def test_a_wrong_gzip_checksum_is_damage(tmp_path):
         mri_lra.read(path)
 
 
+def test_damage_in_a_compressed_metaimage_never_gives_wrong_voxels(tmp_path):
+    path = make.metaimage(VOXELS, tmp_path / "a.mha", compress=True)
+    sound = path.read_bytes()
+    for place in range(-1500, 0, 100):
+        path.write_bytes(sound[:place] + bytes([sound[place] ^ 4]) + sound[place + 1 :])
+        with pytest.raises(InputError, match="damaged"):
+            mri_lra.read(path)
+
+
 def test_nrrd_keeps_its_fields_and_axis_order(tmp_path):
     fields = {
         "space directions": np.vstack([np.full(3, np.nan), make.LPS[:3, :3].T]),
