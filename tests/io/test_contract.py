@@ -154,6 +154,16 @@ def test_every_transfer_syntax_gives_the_same_pixels(variant):
     )
 
 
+def test_a_stream_that_defeats_the_decoder_does_not_stop_the_next_file(tmp_path):
+    sound = PYDICOM / "MR_small_jpeg_ls_lossless.dcm"
+    dataset = pydicom.dcmread(sound)
+    dataset.PixelData = pydicom.encaps.encapsulate([b"\xff\xd8 not JPEG-LS "])
+    dataset.save_as(tmp_path / "a.dcm")
+    with pytest.raises(InputError, match="pixel data is damaged"):
+        mri_lra.read(tmp_path / "a.dcm")
+    assert read_one(sound).data.max() == pydicom.dcmread(PYDICOM / "MR_small.dcm").pixel_array.max()
+
+
 def test_denoising_our_own_output_warns(tmp_path):
     first = make.nifti(VOXELS, tmp_path / "a.nii")
     mri_lra.denoise_file(first, tmp_path / "b.nii", **make.KNOWN_NOISE)
