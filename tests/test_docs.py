@@ -33,7 +33,7 @@ def examples(page):
 def test_examples_run(page, sample_data, tmp_path, monkeypatch):
     shutil.copytree(sample_data, tmp_path / "sample_data")
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("NO_ET", "1")  # or Nipype asks the internet for its latest version
+    monkeypatch.setenv("NIPYPE_NO_ET", "1")  # or Nipype asks the internet for its latest version
     namespace = {"__name__": __name__}
     for example in examples(page):
         if isinstance(example, list):

@@ -41,23 +41,35 @@ class ApcasSettings(Settings):
     wiener_noise: float = setting(0.95, 0.05, 4)
 
 
+_VOLUME = ApcasSettings(
+    patch=4,
+    patch_depth=3,
+    group=80,
+    radius=3,
+    radius_depth=3,
+    wiener_patch=4,
+    wiener_patch_depth=4,
+    wiener_radius=5,
+    wiener_noise=0.85,
+)
+_HEAVY_NOISE = ApcasSettings(
+    shrink=False,
+    patch=8,
+    group=128,
+    wiener_patch=9,
+    wiener_group=96,
+    wiener_radius=15,
+    wiener_noise=0.6,
+)
+
+
 def defaults(context: Context) -> ApcasSettings:
+    if context.preset == "fast":
+        one_stage = {"wiener": "none", "shrink": False}
+        return (_VOLUME if context.volume else ApcasSettings()).updated(one_stage)
     if context.volume:
-        return ApcasSettings(
-            patch=4, patch_depth=3, group=96, radius=4, radius_depth=3,
-            wiener_patch=4, wiener_patch_depth=4, wiener_radius=5, wiener_group=56, wiener_noise=0.85,
-        )  # fmt: skip
-    if context.contrast < _HEAVY_NOISE_CONTRAST:
-        return ApcasSettings(
-            shrink=False,
-            patch=8,
-            group=128,
-            wiener_patch=9,
-            wiener_group=96,
-            wiener_noise=0.6,
-            wiener_radius=15,
-        )
-    return ApcasSettings()
+        return _VOLUME
+    return _HEAVY_NOISE if context.contrast < _HEAVY_NOISE_CONTRAST else ApcasSettings()
 
 
 def denoise(image: Floats, settings: ApcasSettings, context: Context) -> Floats:

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-from PIL import Image
 from scipy import fft
 from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
@@ -16,15 +15,6 @@ from tests.kernels.test_grouping import plain_filter_groups
 from tests.pipeline.scenes import blobs, denoised, gain_db, rms, with_noise
 
 PAPER_FORM = {"rank_rule": "permutation", "wiener": "dct"}
-PUBLISHED_SSIM = {  # Zhang et al. 2014, Table 1, at sigma 10, 20, 30 and 50
-    "lena": (0.9162, 0.8664, 0.8424, 0.7884),
-    "baboon": (0.8770, 0.7909, 0.7049, 0.5762),
-    "barbara": (0.9421, 0.8990, 0.8717, 0.8014),
-    "boat": (0.8920, 0.8261, 0.7774, 0.6962),
-    "bridge": (0.8926, 0.7930, 0.7065, 0.5905),
-    "monarch": (0.9533, 0.9120, 0.8802, 0.8118),
-    "house": (0.9201, 0.8640, 0.8391, 0.7996),
-}
 
 
 def plain_low_rank(noisy, _):
@@ -109,24 +99,21 @@ def test_the_wiener_stage_adds_quality_on_a_head(sample_data, mode, sigma):
     assert gain_db(noisy, denoised(noisy, **options), clean) >= one_stage
 
 
-def denoised_photograph(folder, name, sigma, **options):
-    clean = np.asarray(Image.open(folder / f"classic/{name}.png").convert("L"), float)
-    noisy = clean + sigma * np.random.default_rng(0).standard_normal(clean.shape)
-    return clean, mri_lra.denoise(noisy, sigma=sigma, noise="gaussian", **options).astype(float)
-
-
 @pytest.mark.parametrize("options", [{}, PAPER_FORM], ids=["default", "paper"])
 @pytest.mark.parametrize(("name", "sigma", "psnr"), [("lena", 30, 31.33), ("barbara", 50, 27.54)])
-def test_published_psnr(real_data, name, sigma, psnr, options):
-    pair = denoised_photograph(real_data, name, sigma, **options)
-    assert peak_signal_noise_ratio(*pair, data_range=255) >= psnr - 0.15
+def test_published_psnr(papers, real_data, name, sigma, psnr, options):
+    clean = papers.read_photograph(real_data / f"classic/{name}.png")
+    result = papers.denoised(clean, sigma, seed=0, **options)
+    assert peak_signal_noise_ratio(clean, result, data_range=255) >= psnr - 0.15
 
 
-@pytest.mark.parametrize(("column", "sigma"), list(enumerate([10, 20, 30, 50])))
-def test_published_ssim(real_data, column, sigma):
+@pytest.mark.parametrize("sigma", [10, 20, 30, 50])
+def test_published_ssim(papers, real_data, sigma):
     window = {"data_range": 255, "gaussian_weights": True, "use_sample_covariance": False}
-    margins = [
-        structural_similarity(*denoised_photograph(real_data, name, sigma), **window) - row[column]
-        for name, row in PUBLISHED_SSIM.items()
-    ]
+    sigmas, published = papers.PUBLISHED["apcas"]["ssim"]
+    margins = []
+    for name, row in published.items():
+        clean = papers.read_photograph(real_data / f"classic/{name}.png")
+        result = papers.denoised(clean, sigma, seed=0)
+        margins.append(structural_similarity(clean, result, **window) - row[sigmas.index(sigma)])
     assert np.mean(margins) >= -0.005

@@ -1,19 +1,8 @@
 """Published figures, through the script that prints them all."""
 
-import runpy
-from pathlib import Path
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 from PIL import Image
-
-
-@pytest.fixture(scope="module")
-def papers():
-    return SimpleNamespace(
-        **runpy.run_path(str(Path(__file__).parents[2] / "benchmarks/papers.py"))
-    )
 
 
 @pytest.mark.parametrize(
