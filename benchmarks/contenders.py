@@ -36,8 +36,9 @@ def _dipy(task: Task) -> tuple[np.ndarray, Stages]:
     from dipy.denoise.nlmeans import nlmeans
     from dipy.denoise.noise_estimate import estimate_sigma
 
-    level = float(estimate_sigma(task.noisy).item())
-    return nlmeans(task.noisy, level, rician=True, num_threads=task.threads), {}
+    noisy = np.ascontiguousarray(task.noisy)  # the order in which DIPY is fastest
+    level = float(estimate_sigma(noisy).item())
+    return nlmeans(noisy, level, rician=True, num_threads=task.threads), {}
 
 
 def _ants(task: Task) -> tuple[np.ndarray, Stages]:

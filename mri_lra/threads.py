@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import os
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import TypeVar
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")
+
+_LONGEST_RUN = 16  # so that Ctrl-C is never kept waiting
 
 
 def thread_count(requested: int | None = None) -> int:
@@ -40,7 +42,7 @@ def ordered_map(
 
     When the consumer raises, or on Ctrl-C, jobs that have not started are dropped.
     """
-    if threads == 1:
+    if threads <= 1:
         yield from map(work, jobs)
         return
     pool = ThreadPoolExecutor(threads, thread_name_prefix="mri-lra")
@@ -56,6 +58,9 @@ def ordered_map(
         pool.shutdown(cancel_futures=True)
 
 
-def run_all(work: Callable[[Job], object], jobs: Iterable[Job], threads: int) -> None:
-    """Run jobs that each write to a place of their own."""
-    deque(ordered_map(work, jobs, threads), maxlen=0)
+def run_all(work: Callable[[Job], object], jobs: Sequence[Job], threads: int) -> None:
+    """Run short jobs that each write to a place of their own, handing them out in long runs."""
+    length = max(1, min(-(-len(jobs) // threads), _LONGEST_RUN))
+    runs = [jobs[start : start + length] for start in range(0, len(jobs), length)]
+    results = ordered_map(lambda run: deque(map(work, run), 0), runs, min(threads, len(runs)))
+    deque(results, 0)

@@ -18,6 +18,8 @@ from mri_lra.kernels.simd import (
     aligned,
     fma,
     load_quad,
+    peek,
+    poke,
     splat,
     splat_quad,
     store,
@@ -29,13 +31,23 @@ def gather(image: Floats, patches: Ints, quads: Ints, width: int) -> Floats:
     """Copy the patches out of a flat image."""
     count, size = patches.shape
     groups = aligned(count * size * width)
-    for group in range(count):
-        for n in range(size):
-            source, target = patches[group, n], (group * size + n) * width
-            store(groups, target + width - LANES, splat(0))
-            for quad in range(quads.shape[0]):
-                store(groups, target + quads[quad, 1], load_quad(image, source + quads[quad, 0]))
+    for n in range(count * size):
+        source, target = peek(patches, n), n * width
+        store(groups, target + width - LANES, splat(0))
+        for quad in range(0, quads.size, 2):
+            values = load_quad(image, source + peek(quads, quad))
+            store(groups, target + peek(quads, quad + 1), values)
     return groups.reshape(count, size, width)
+
+
+@kernel
+def move_into_box(patches: Ints, first: int, plane: int, box_plane: int) -> Ints:
+    """Offsets into an image, as offsets into a box of whole rows that starts at `first`."""
+    moved = np.empty(patches.shape, np.int64)
+    for n in range(patches.size):
+        offset = peek(patches, n) - first
+        poke(moved, n, offset - int((offset + 0.5) / plane) * (plane - box_plane))
+    return moved
 
 
 @kernel
@@ -48,20 +60,21 @@ def scatter(
     quads: Ints,
     taper: Floats,
 ) -> None:
-    """Add each patch to `total`, times its ``(group, patch)`` weight and the taper of each quad.
+    """Add each patch to `total`, times its weight and the taper of each quad.
 
-    The weight goes to `votes` at the patch's first voxel only; `average` spreads it.
+    `weights` is ``(group, patch)`` or ``(group, 1)``. A weight goes to `votes` at the patch's first
+    voxel only; `average` spreads it.
     """
     count, size, width = groups.shape
     for group in range(count):
         for n in range(size):
-            target, source = patches[group, n], (group * size + n) * width
-            votes[target] += weights[group, n]
-            weight = splat_quad(weights[group, n])
+            target, source = peek(patches, group * size + n), (group * size + n) * width
+            weight = weights[group, min(n, weights.shape[1] - 1)]
+            poke(votes, target, peek(votes, target) + weight)
             for quad in range(quads.shape[0]):
-                values = load_quad(groups, source + quads[quad, 1])
-                at = target + quads[quad, 0]
-                share = weight * load_quad(taper, quad * QUAD)
+                values = load_quad(groups, source + peek(quads, 2 * quad + 1))
+                at = target + peek(quads, 2 * quad)
+                share = splat_quad(weight) * load_quad(taper, quad * QUAD)
                 store(total, at, fma(values, share, load_quad(total, at)))
 
 

@@ -11,48 +11,32 @@ from mri_lra.kernels.jit import kernel, step
 from mri_lra.kernels.simd import LANES, Floats, Ints, aligned, fma, load, load_splat, splat, store
 
 _ROWS = 8  # running sums per tile: enough to keep two FMA units busy
-_ROUNDING = 4e-7  # of a Gram matrix's trace: what float32 cannot resolve
 
 
 @kernel
 def centre(groups: Floats) -> Floats:
     """Subtract each group's mean patch in place, and return the means as ``(group, voxel)``."""
-    count, size, width = groups.shape
-    means = aligned(count * width)
+    count, _, width = groups.shape
+    means = aligned(count * width).reshape(count, width)
     for group in range(count):
-        for column in range(0, width, LANES):
-            first = group * size * width + column
-            total = splat(0)
-            for n in range(size):
-                total += load(groups, first + n * width)
-            mean = total / splat(size)
-            store(means, group * width + column, mean)
-            for n in range(size):
-                store(groups, first + n * width, load(groups, first + n * width) - mean)
-    return means.reshape(count, width)
+        centre_one(groups[group], means[group])
+    return means
 
 
 @kernel
 def shift(groups: Floats, patch: Floats) -> None:
     """Add one ``(group, voxel)`` patch to every patch of each group, in place."""
-    count, size, width = groups.shape
-    for group in range(count):
-        for column in range(0, width, LANES):
-            first, offset = group * size * width + column, load(patch, group * width + column)
-            for n in range(size):
-                store(groups, first + n * width, load(groups, first + n * width) + offset)
+    for group in range(groups.shape[0]):
+        shift_one(groups[group], patch[group])
 
 
 @kernel
 def gram(groups: Floats) -> Floats:
     """``group.T @ group`` for each group. Only the lower triangle is filled."""
-    count, size, width = groups.shape
+    count, _, width = groups.shape
     grams = aligned(count * width * width).reshape(count, width, width)
     for group in range(count):
-        for column in range(0, width, LANES):
-            for row in range(column, width, _ROWS):
-                a = groups[group]
-                _tile(grams[group], a, np.int64(1), width, a, size, row, width, column)
+        gram_one(grams[group], groups[group])
     return grams
 
 
@@ -66,7 +50,7 @@ def multiply(left: Floats, right: Floats) -> Floats:
     products = aligned(count * rows * width).reshape(count, rows, width)
     for group in range(count):
         a, b = left[min(group, left.shape[0] - 1)], right[min(group, right.shape[0] - 1)]
-        _product(products[group], a, b, b.shape[0], width)
+        multiply_one(products[group], a, b, b.shape[0], width)
     return products
 
 
@@ -86,63 +70,42 @@ def project(groups: Floats, vectors: Floats, gains: Floats, ranks: Ints) -> None
         for k in range(rank):
             for voxel in range(width):
                 analysis[voxel, k] = gains[group, k] * vectors[group, k, voxel]
-        _product(components, groups[group], analysis, width, padded)
-        _product(groups[group], components, vectors[group], rank, width)
-
-
-@kernel
-def wiener_matrices(grams: Floats, used: int, noise: float) -> Floats:
-    """Turn each Gram matrix S into ``S @ inv(S + noise * I)`` in place; return their traces.
-
-    This is the Wiener filter in the eigenbasis of S, without the cost of finding that basis.
-    Where rounding would swamp `noise`, the matrix tends to the identity.
-    """
-    count, width, _ = grams.shape
-    traces = np.empty(count, np.float32)
-    for group in range(count):
-        matrix, energy = grams[group], 0.0
-        for i in range(used):
-            energy += matrix[i, i]
-        for i in range(width):
-            for j in range(i // LANES * LANES):
-                matrix[j, i] = matrix[i, j]
-            matrix[i, i] += noise + _ROUNDING * energy
-        _invert(matrix, used)
-        factor = splat(-noise)
-        for at in range(0, width * width, LANES):
-            store(matrix, at, factor * load(matrix, at))
-        traces[group] = 0
-        for i in range(used):
-            matrix[i, i] += 1
-            traces[group] += matrix[i, i]
-    return traces
+        multiply_one(components, groups[group], analysis, width, padded)
+        multiply_one(groups[group], components, vectors[group], rank, width)
 
 
 @step
-def _invert(matrix: Floats, used: int) -> None:
-    """Gauss-Jordan inversion in place. A positive definite matrix needs no pivot search."""
-    width = matrix.shape[1]
-    for k in range(used):
-        scale = splat(1) / load_splat(matrix, k * width + k)
-        own = k // LANES * LANES
-        for offset in range(LANES, width + LANES, LANES):
-            # Column k holds the multipliers, so the vector that contains it goes last.
-            column = own + offset - (width if own + offset >= width else 0)
-            unit = load(_UNIT, LANES - k + own) if column == own else splat(0)
-            keep = splat(1) - unit
-            pivot_row = fma(load(matrix, k * width + column), keep, unit) * scale
-            for i in range(used):
-                at = i * width + column
-                multiplier = -load_splat(matrix, i * width + k)
-                store(matrix, at, fma(multiplier, pivot_row, load(matrix, at) * keep))
-            store(matrix, k * width + column, pivot_row)
-
-
-_UNIT = (np.arange(2 * LANES) == LANES).astype(np.float32)
+def centre_one(group: Floats, mean: Floats) -> None:
+    size, width = group.shape
+    for column in range(0, width, LANES):
+        total = splat(0)
+        for n in range(size):
+            total += load(group, column + n * width)
+        average = total / splat(size)
+        store(mean, column, average)
+        for n in range(size):
+            store(group, column + n * width, load(group, column + n * width) - average)
 
 
 @step
-def _product(out: Floats, a: Floats, b: Floats, inner: int, columns: int) -> None:
+def shift_one(group: Floats, patch: Floats) -> None:
+    size, width = group.shape
+    for column in range(0, width, LANES):
+        offset = load(patch, column)
+        for n in range(size):
+            store(group, column + n * width, load(group, column + n * width) + offset)
+
+
+@step
+def gram_one(out: Floats, group: Floats) -> None:
+    size, width = group.shape
+    for column in range(0, width, LANES):
+        for row in range(column, width, _ROWS):
+            _tile(out, group, np.int64(1), width, group, size, row, width, column)
+
+
+@step
+def multiply_one(out: Floats, a: Floats, b: Floats, inner: int, columns: int) -> None:
     rows = out.shape[0]
     for row in range(0, rows, _ROWS):
         for column in range(0, columns, LANES):

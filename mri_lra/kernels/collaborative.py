@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from math import prod
 
 import numpy as np
@@ -18,8 +19,8 @@ from mri_lra.kernels.patches import Grouping, Layout
 from mri_lra.kernels.simd import LANES, Floats, Ints
 from mri_lra.threads import ordered_map, run_all
 
-# Floats in one batch of groups: it should stay in a core's own cache from gather to scatter.
-_BATCH_FLOATS = 150_000
+# Floats in one batch of groups: few enough to stay in cache, enough to seldom need the GIL.
+_BATCH_FLOATS = 300_000
 
 
 @dataclass(frozen=True)
@@ -71,41 +72,12 @@ def filter_groups(
     share of the work that is done.
     """
     layout = Layout(image.shape, grouping)
-    noisy = layout.flatten(image)
-    estimate = noisy if pilot is None else layout.flatten(pilot)
-    batch = max(1, _BATCH_FLOATS // (layout.size * layout.width * LANES)) * LANES
-
-    def filter_tile(tile: tuple[Ints, Ints]) -> tuple[Ints, Floats, Floats]:
-        references = drop_constant(noisy, layout.voxels, layout.references(*tile))
-        corner, extent = layout.reach(*tile)
-        quads = layout.quads(extent[1])
-        total, votes = np.zeros((2, *extent), np.float32)
-        found, distances = match(
-            estimate, layout.shape, layout.voxels, layout.last, layout.window,
-            references, layout.size, grouping.nearest_first,
-        )  # fmt: skip
-        local = layout.within(found, corner, extent)
-        for start in range(0, len(references), batch):
-            part = slice(start, start + batch)
-            patches = gather(noisy, found[part], layout.image_quads, layout.width)
-            pilots = patches
-            if pilot is not None:
-                pilots = gather(estimate, found[part], layout.image_quads, layout.width)
-            filtered, weights = group_filter(Groups(patches, pilots, distances[part], layout.patch))
-            if filtered.shape != patches.shape:
-                raise ValueError(f"the filter turned {patches.shape} into {filtered.shape}")
-            by_patch = np.empty(patches.shape[:2], np.float32)
-            by_patch.T[:] = weights.T
-            filtered = np.ascontiguousarray(filtered, np.float32)
-            scatter(
-                total.ravel(), votes.ravel(), local[part], filtered, by_patch, quads, layout.taper
-            )
-        return corner, total, votes
-
-    total, votes = np.zeros(layout.shape, np.float32), np.zeros(layout.shape, np.float32)
+    noisy = layout.flatten(image, threads)
+    guide = noisy if pilot is None else layout.flatten(pilot, threads)
     tiles = layout.tiles()
-    for done, (corner, sums, weights) in enumerate(ordered_map(filter_tile, tiles, threads), 1):
-        region = tuple(slice(at, at + n) for at, n in zip(corner, sums.shape, strict=True))
+    work = partial(_filter_tile, layout, noisy, guide, group_filter)
+    total, votes = np.zeros(layout.shape, np.float32), np.zeros(layout.shape, np.float32)
+    for done, (region, sums, weights) in enumerate(ordered_map(work, tiles, threads), 1):
         total[region] += sums
         votes[region] += weights
         if progress:
@@ -113,3 +85,29 @@ def filter_groups(
     fallback = noisy[: total.size].reshape(layout.shape)
     run_all(lambda z: average(total, votes, fallback, layout.tapers, z), range(len(total)), threads)
     return total[:, : image.shape[1], : image.shape[2]]
+
+
+def _filter_tile(
+    layout: Layout, noisy: Floats, guide: Floats, group_filter: GroupFilter, tile: tuple[Ints, Ints]
+) -> tuple[tuple[slice, ...], Floats, Floats]:
+    """The region that a tile's groups touch, and their weighted sums and votes in it."""
+    references = drop_constant(noisy, layout.voxels, layout.references(*tile))
+    window = layout.shape, layout.voxels, layout.last, layout.window
+    found, distances = match(guide, *window, references, layout.size, layout.nearest_first)
+
+    corner, extent = layout.reach(*tile)
+    local, quads = layout.within(found, corner, extent), layout.quads(extent[1])
+    total, votes = np.zeros((2, *extent), np.float32)
+    batch = max(1, _BATCH_FLOATS // (layout.size * layout.width * LANES)) * LANES
+    for start in range(0, len(references), batch):
+        part = slice(start, start + batch)
+        patches = pilots = gather(noisy, found[part], layout.image_quads, layout.width)
+        if guide is not noisy:
+            pilots = gather(guide, found[part], layout.image_quads, layout.width)
+        filtered, weights = group_filter(Groups(patches, pilots, distances[part], layout.patch))
+        if filtered.shape != patches.shape:
+            raise ValueError(f"the filter turned {patches.shape} into {filtered.shape}")
+        filtered = np.ascontiguousarray(filtered, np.float32)
+        weights = np.ascontiguousarray(weights, np.float32).reshape(len(patches), -1)
+        scatter(total, votes, local[part], filtered, weights, quads, layout.taper)
+    return tuple(map(slice, corner, corner + extent)), total, votes

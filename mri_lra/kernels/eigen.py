@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from mri_lra.kernels.jit import kernel, step
-from mri_lra.kernels.simd import LANES, Floats, Ints, aligned, lane_max, load, maximum, splat, store
+from mri_lra.kernels.simd import LANES, Floats, Ints, aligned, lane_max, load, maximum, peek, poke, splat, store
 from mri_lra.kernels.tridiagonal import (
     bisect,
     count_above,
@@ -87,7 +87,7 @@ def _interleave(matrix: Floats, traces: Floats, grams: Floats, n: int) -> None:
         for lane in range(LANES):
             source = grams[min(lane, last), i]
             for j in range(i + 1):
-                row[np.uint64(j * LANES + lane)] = source[j]
+                poke(row, j * LANES + lane, peek(source, j))
         for at in range(0, (i + 1) * LANES, LANES):
             store(row, at, load(row, at) * scale)
 

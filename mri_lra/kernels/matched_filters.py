@@ -20,6 +20,7 @@ from mri_lra.kernels.simd import (
     load,
     lowest_bit,
     maximum,
+    peek,
     splat,
     store,
 )
@@ -60,7 +61,7 @@ def find_peaks(
         for shape in range(scales.size):
             t0 = t1 = t2 = t3 = splat(0)
             for tap in range(bounds[shape], bounds[shape + 1]):
-                first = at + taps[np.uint64(tap)]
+                first = at + peek(taps, tap)
                 t0, t1 = t0 + load(residual, first), t1 + load(residual, first + LANES)
                 t2 += load(residual, first + 2 * LANES)
                 t3 += load(residual, first + 3 * LANES)
@@ -171,7 +172,7 @@ def _best_shape(residual: Floats, at: int, bank: Bank, sign: float) -> tuple[int
     for shape in range(scales.size):
         total = np.float32(0)
         for tap in range(bounds[shape], bounds[shape + 1]):
-            total += residual[np.uint64(at + taps[np.uint64(tap)])]
+            total += peek(residual, at + peek(taps, tap))
         score = np.float64(total * scales[shape])
         if score * sign >= 0 and abs(score) > abs(best_score):
             best, best_score = shape, score

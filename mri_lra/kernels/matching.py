@@ -22,6 +22,8 @@ from mri_lra.kernels.simd import (
     load_splat,
     lowest_bit,
     maximum,
+    peek,
+    poke,
     splat,
     store,
     where_less,
@@ -174,8 +176,8 @@ def _take(
         bits = lanes_less(values, splat(high)) & ~lanes_less(values, splat(low))
         while bits and taken < patches.size:
             lane = lowest_bit(bits)
-            patches[taken] = starts[n] + lane
-            nearness[taken] = distances[n * LANES + lane]
+            poke(patches, taken, starts[n] + lane)
+            poke(nearness, taken, peek(distances, n * LANES + lane))
             taken += 1
             bits &= bits - 1
     return taken

@@ -8,12 +8,14 @@ from math import prod
 
 import numpy as np
 
+from mri_lra.kernels.aggregation import move_into_box
 from mri_lra.kernels.simd import LANES, QUAD, Floats, Ints, whole_vectors
+from mri_lra.threads import run_all
 
 Triple = tuple[int, int, int]
 
 # Voxels per tile along slices and rows. Tiles span the image's width.
-_TILE_DEPTH, _TILE_HEIGHT = 12, 32
+_TILE_DEPTH, _TILE_HEIGHT = 12, 24
 _FLAT_TILE_HEIGHT = 64
 
 
@@ -67,19 +69,21 @@ class Layout:
         self.last = _triple(np.subtract(self.shape, self.patch))
         self.window = _triple(np.minimum(2 * np.array(grouping.radius), self.last) + 1)
         self.size = min(grouping.size, prod(self.window))
+        self.nearest_first = grouping.nearest_first
         self.width = whole_vectors(prod(self.patch))
         self.voxels = self._offsets(*map(np.arange, self.patch))
         self.image_quads = self.quads(self.shape[1])
         self.tapers = tuple(_kaiser(n, grouping.taper) for n in self.patch)
         self.taper = self._quad_taper()
 
-    def flatten(self, image: Floats) -> Floats:
+    def flatten(self, image: Floats, threads: int) -> Floats:
         """A flat copy with room after it for a vector load."""
         if image.shape != self.shape:
             missing = np.subtract(self.shape, image.shape)
             image = np.pad(image, [(0, n) for n in missing], mode="symmetric")
         flat = np.empty(image.size + LANES, np.float32)
-        flat[: image.size].reshape(self.shape)[:] = image
+        slices = flat[: image.size].reshape(self.shape)
+        run_all(lambda z: np.copyto(slices[z], image[z]), range(len(image)), threads)
         flat[image.size :] = 0
         return flat
 
@@ -106,10 +110,8 @@ class Layout:
     def within(self, patches: Ints, corner: Ints, extent: Triple) -> Ints:
         """Offsets into the image, as offsets into a tile's box."""
         _, height, width = self.shape
-        local = patches - (corner[0] * height + corner[1]) * width
-        if extent[0] > 1:
-            local -= local // (height * width) * ((height - extent[1]) * width)
-        return local
+        first = int(corner[0] * height + corner[1]) * width
+        return move_into_box(patches, first, height * width, extent[1] * width)
 
     def quads(self, height: int) -> Ints:
         """Each quad's offset in an image `height` rows high, and in the patch."""

@@ -1,4 +1,4 @@
-"""Voxel-by-voxel passes, each fused into one loop."""
+"""Element-by-element passes, each fused into one loop."""
 
 from __future__ import annotations
 
@@ -23,6 +23,19 @@ def look_up(values: Floats, table: Floats, first: float, per_unit: float) -> Non
         index = np.uint32(inside)
         low, high = table[index], table[index + np.uint32(1)]
         values[n] = low + (inside - np.float32(index)) * (high - low) + (place - inside) / density
+
+
+@kernel
+def optimal_gains(eigenvalues: Floats, rows: int, columns: int) -> Floats:
+    """The singular-value gains with the least error under unit noise (Gavish and Donoho 2017)."""
+    gains = np.zeros(eigenvalues.shape, np.float32)
+    for group in range(eigenvalues.shape[0]):
+        for k in range(eigenvalues.shape[1]):
+            value = eigenvalues[group, k]
+            if value > rows + columns:
+                squared = (value - (rows + columns)) ** 2 - 4 * rows * columns
+                gains[group, k] = np.sqrt(max(squared, 0)) / value
+    return gains
 
 
 @kernel

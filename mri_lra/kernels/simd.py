@@ -54,10 +54,14 @@ def _call(builder: Any, name: str, *operands: Any) -> Any:
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), operands)
 
 
-def _address(context: Any, builder: Any, signature: Any, args: Any, width: int) -> Any:
+def _element(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     data = context.make_array(signature.args[0])(context, builder, args[0]).data
-    offset = context.cast(builder, args[1], signature.args[1], types.intp)
-    return builder.bitcast(builder.gep(data, [offset]), ir.VectorType(_FLOAT, width).as_pointer())
+    return builder.gep(data, [context.cast(builder, args[1], signature.args[1], types.intp)])
+
+
+def _address(context: Any, builder: Any, signature: Any, args: Any, width: int) -> Any:
+    pointer = ir.VectorType(_FLOAT, width).as_pointer()
+    return builder.bitcast(_element(context, builder, signature, args), pointer)
 
 
 def _is_floats(array: Any) -> bool:
@@ -107,6 +111,25 @@ def load_splat(_: Any, array: Any, offset: Any) -> Any:
         return _shuffle(builder, single, [0] * LANES)
 
     return (_Vector(LANES)(array, offset), build) if _is_floats(array) else None
+
+
+@intrinsic
+def peek(_: Any, array: Any, offset: Any) -> Any:
+    """One element of any type, without the test for a negative index that ``array[i]`` pays."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_element(context, builder, signature, args))
+
+    return (array.dtype(array, offset), build) if array.layout == "C" else None
+
+
+@intrinsic
+def poke(_: Any, array: Any, offset: Any, value: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        converted = context.cast(builder, args[2], value, array.dtype)
+        builder.store(converted, _element(context, builder, signature, args))
+
+    return (types.void(array, offset, value), build) if array.layout == "C" else None
 
 
 @intrinsic

@@ -10,6 +10,7 @@ import numpy as np
 from mri_lra.kernels.algebra import centre, project, shift
 from mri_lra.kernels.collaborative import GroupFilter, Groups, filter_groups
 from mri_lra.kernels.patches import Grouping
+from mri_lra.kernels.pointwise import optimal_gains
 from mri_lra.kernels.simd import Floats
 from mri_lra.methods import parallel_analysis, wiener
 from mri_lra.methods.protocol import Context, Method
@@ -120,17 +121,10 @@ def _low_rank(groups: Groups, settings: ApcasSettings) -> tuple[Floats, Floats]:
     else:
         values, vectors, ranks = parallel_analysis.above_permutations(patches, voxels)
     shrink = settings.shrink and settings.rank_rule == "noise"
-    gains = _optimal_gains(values, groups.size, voxels) if shrink else np.ones_like(values)
+    gains = optimal_gains(values, groups.size, voxels) if shrink else np.ones_like(values)
     project(patches, vectors, gains, ranks)
     shift(patches, mean)
     return patches, np.divide(np.maximum(voxels - ranks, 1), voxels, dtype=np.float32)
-
-
-def _optimal_gains(values: Floats, size: int, voxels: int) -> Floats:
-    """The singular-value shrinker with the least squared error (Gavish and Donoho 2017)."""
-    inverse = 1 / np.maximum(values, 1)
-    squared = (1 - (size + voxels) * inverse) ** 2 - 4 * size * voxels * inverse**2
-    return np.sqrt(np.maximum(squared, 0))
 
 
 METHOD = Method(

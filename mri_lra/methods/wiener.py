@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from mri_lra.kernels.algebra import centre, gram, multiply, shift, wiener_matrices
+from mri_lra.kernels.algebra import multiply
 from mri_lra.kernels.collaborative import Groups
+from mri_lra.kernels.pca_wiener import pca_wiener
 from mri_lra.kernels.simd import Floats
 from mri_lra.kernels.transforms import dct_pair, haar_pair
 
@@ -15,20 +16,8 @@ def in_pilot_basis(groups: Groups, noise: float) -> tuple[Floats, Floats]:
 
     `noise` is the variance to allow for. Under 1 makes up for the energy that the pilot has lost.
     """
-    pilot_mean, mean = centre(groups.pilot), centre(groups.noisy)
-    filters = gram(groups.pilot)
-    components = wiener_matrices(filters, groups.voxels, noise * groups.size)
-    estimate = multiply(groups.noisy, filters)
-    shift(estimate, _filtered_means(mean, pilot_mean, groups, noise))
-    return estimate, 1 / (components + np.float32(2))
-
-
-def _filtered_means(means: Floats, pilot_means: Floats, groups: Groups, noise: float) -> Floats:
-    """In even tissue the mean patch holds most of the noise that is left, so filter it too."""
-    dct, dct_transposed = dct_pair(groups.patch)
-    per_noise_sd = np.float32((groups.size / noise) ** 0.5)
-    gains = empirical_gains(multiply(pilot_means[None] * per_noise_sd, dct_transposed))
-    return multiply(gains * multiply(means[None], dct_transposed), dct)[0]
+    components = pca_wiener(groups.noisy, groups.pilot, noise, dct_pair(groups.patch))
+    return groups.pilot, 1 / (components + np.float32(2))
 
 
 def in_dct_basis(groups: Groups) -> tuple[Floats, Floats]:

@@ -13,7 +13,7 @@ from mri_lra.noise.blocks import Blocks
 from mri_lra.noise.field import Smoother
 from mri_lra.noise.level import Response, outer, preference, quietness, response
 from mri_lra.noise.model import Spectrum
-from mri_lra.noise.sampling import Doubles, Floats
+from mri_lra.noise.sampling import Doubles, Floats, in_chunks
 from mri_lra.noise.spectrum import AxisSpectrum, Evidence
 
 _ROUNDS = 4
@@ -47,6 +47,7 @@ class Fit:
         air: Air | None,
         coils: float | None,
         smoother: Smoother,
+        threads: int,
     ) -> None:
         self.blocks, self.air, self.coils, self.smoother = blocks, air, coils, smoother
         self._white = bands is None
@@ -59,20 +60,37 @@ class Fit:
         signal = np.ones(len(blocks.mean), bool) if air is None or self._only_air else ~air.where
         self._power, self._cell = blocks.power[signal], blocks.cell[signal]
         self._mean, self._inside = blocks.mean[signal], blocks.foreground[signal]
+        self._weight, self._weighted = np.empty((2, *self._power.shape), np.float32)
+        self._threads = threads
         self.texture = 1.0
         self.variance = self._first_level()
 
     def run(self, rounds: int = _ROUNDS) -> None:
         for _ in range(rounds):
             passed = response(self._mean / np.sqrt(self.variance[self._cell]), self.coils)
-            relative = self._power / self._expected(passed)
-            weight = quietness(relative, self.blocks.counts)
+            before = self._variances()
+            self._update_spectra(self._weigh(passed))
+            self._update_level(passed, before)
+
+    def _weigh(self, passed: Response) -> Doubles:
+        """Weigh each coefficient by its quietness, and sum over the blocks strictly and laxly."""
+        shares = np.array([passed.linear, passed.quadratic]) * self.variance[self._cell]
+        shapes = np.array([self._variances(), self._variances(squared=True)], np.float32)
+        linear = passed.linear / (passed.linear + passed.quadratic)
+        importance = (np.where(self._inside, 1, 0.02) * linear**2).astype(np.float32)
+
+        def weigh(rows: slice) -> list[Floats]:
+            relative = self._power[rows] / (shares[:, rows].T.astype(np.float32) @ shapes)
+            weight = self._weight[rows] = quietness(relative, self.blocks.counts)
             # A spike sits in a single coefficient, which its neighbours do not betray.
             np.minimum(relative, 16, out=relative)
-            before = self._variances()
-            self._update_spectra(relative, weight, passed)
-            relative *= weight
-            self._update_level(relative, weight, passed, before)
+            np.multiply(relative, weight, out=self._weighted[rows])
+            strict = np.sqrt(weight)
+            lax = np.sqrt(np.sqrt(strict))
+            parts = (strict, strict * relative, lax, lax * relative)
+            return [importance[rows] @ part for part in parts]
+
+        return np.sum(in_chunks(weigh, len(self._power), self._threads), 0, np.float64) + _TINY
 
     def _axis_variances(self, squared: bool = False) -> list[Doubles]:
         pairs = zip(self._axes, self.spectra, strict=True)
@@ -86,11 +104,6 @@ class Fit:
         rounded = all(self._axes[axis].rolls_off(self.spectra[axis]) for axis in (0, 1))
         return preference(self.blocks.counts, outer(factors), rounded, skip)
 
-    def _expected(self, passed: Response) -> Floats:
-        shares = np.array([passed.linear, passed.quadratic]) * self.variance[self._cell]
-        shapes = np.array([self._variances(), self._variances(squared=True)], np.float32)
-        return shares.T.astype(np.float32) @ shapes
-
     def _first_level(self) -> Doubles:
         favoured = self._preference()
         factors = (favoured / self._variances() / favoured.sum()).astype(np.float32)
@@ -99,13 +112,7 @@ class Fit:
         trust = np.where(self._inside, 10, 1) / (1 + (level / (4 * usual)) ** 4)
         return self.smoother.fit(self._cell, level, trust, doubt=2)
 
-    def _update_spectra(self, relative: Floats, weight: Floats, passed: Response) -> None:
-        linear = passed.linear / (passed.linear + passed.quadratic)
-        importance = (np.where(self._inside, 1, 0.02) * linear**2).astype(np.float32)
-        strict = np.sqrt(weight)
-        lax = np.sqrt(np.sqrt(strict))
-        sums = [importance @ part for part in (strict, strict * relative, lax, lax * relative)]
-        table = np.array(sums, np.float64) + _TINY
+    def _update_spectra(self, table: Doubles) -> None:
         overall = table @ self._preference()
         self.texture = max(1.0, float(overall[3] / overall[2] / (overall[1] / overall[0])))
         if self._white:
@@ -124,12 +131,11 @@ class Fit:
             air=None if self.air is None else self.air.correlation_bounds[axis],
         )
 
-    def _update_level(
-        self, weighted: Floats, weight: Floats, passed: Response, before: Doubles
-    ) -> None:
+    def _update_level(self, passed: Response, before: Doubles) -> None:
         favoured = self._preference()
-        support = (weight @ favoured).astype(np.float64) + 1e-30
-        change = weighted @ (favoured * before / self._variances()).astype(np.float32) / support
+        support = (self._weight @ favoured).astype(np.float64) + 1e-30
+        rescaled = (favoured * before / self._variances()).astype(np.float32)
+        change = self._weighted @ rescaled / support
         hastened = 1 + (change - 1) / np.maximum(passed.sensitivity, 0.7)
         level = self.variance[self._cell] * np.maximum(hastened, 0.5 * change)
         trust = passed.sensitivity**2 / (2 / support + _BLOCK_SCATTER**2)

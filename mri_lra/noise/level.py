@@ -82,7 +82,7 @@ def preference(counts: Shape, variances: Doubles, rounded: bool, skip: int | Non
 
 @lru_cache(maxsize=8)
 def _neighbourhoods(counts: Shape) -> tuple[Floats, Floats]:
-    """Column k averages the neighbours of coefficient k; also that average's SD under noise."""
+    """Column k averages the neighbours of coefficient k, in units of its SD; also that SD."""
     orders = np.indices(counts).reshape(3, -1)
     position = orders / np.array(counts)[:, None]
     distance = np.square(position[:, :, None] - position[:, None, :]).sum(axis=0)
@@ -99,13 +99,13 @@ def _neighbourhoods(counts: Shape) -> tuple[Floats, Floats]:
     weights /= weights.sum(axis=0) + 1e-300
     weights[weights < 1e-6] = 0
     spread = np.sqrt(2 * np.square(weights).sum(axis=0)) + 1e-6
-    return weights.astype(np.float32), spread.astype(np.float32)
+    return (weights / spread).astype(np.float32), spread.astype(np.float32)
 
 
 def quietness(relative_power: Floats, counts: Shape) -> Floats:
     """A weight up to 1 for each coefficient whose neighbours have just the expected power."""
     neighbours, spread = _neighbourhoods(counts)
-    excess = relative_power @ (neighbours / spread)
+    excess = relative_power @ neighbours
     excess -= 1 / spread - np.float32(0.5)
     np.clip(excess, 0, 1e4, out=excess)
     excess *= excess

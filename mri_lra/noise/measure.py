@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 from math import prod
 from typing import Literal
 
@@ -20,7 +19,6 @@ from mri_lra.noise.model import Spectrum
 from mri_lra.noise.sampling import Doubles, Grid, Volume
 from mri_lra.noise.series import Pair
 from mri_lra.options import MOST_COILS
-from mri_lra.threads import ordered_map
 
 # A count, None for Gaussian noise, or "auto" for magnitude noise of an unknown count.
 Coils = float | Literal["auto"] | None
@@ -45,13 +43,13 @@ class Measurement:
 def measure(pairs: Sequence[Pair], coils: Coils, white: bool, threads: int) -> Measurement | None:
     """None if no block holds noise. `white` says that correlation is not to be looked for."""
     volume = pairs[0][0]
-    bands = None if white else list(ordered_map(partial(find_band, volume), range(3), threads))
-    fit = _fit(pairs, bands, coils)
+    bands = None if white else [find_band(volume, axis) for axis in range(3)]
+    fit = _fit(pairs, bands, coils, threads)
     if fit is not None and bands is not None:
         kept = [_is_credible(band, axis, fit) for axis, band in enumerate(bands)]
         if not all(kept):
             bands = [band if keep else Band() for band, keep in zip(bands, kept, strict=True)]
-            fit = _fit(pairs, bands, coils)
+            fit = _fit(pairs, bands, coils, threads)
     if fit is None:
         return None
 
@@ -66,7 +64,7 @@ def measure(pairs: Sequence[Pair], coils: Coils, white: bool, threads: int) -> M
     return Measurement(blocks.grid, levels, sigma, fit.coils, tuple(fit.spectra), tuple(notes))
 
 
-def _fit(pairs: Sequence[Pair], bands: Sequence[Band] | None, coils: Coils) -> Fit | None:
+def _fit(pairs: Sequence[Pair], bands: Sequence[Band] | None, coils: Coils, threads: int) -> Fit | None:
     volume = pairs[0][0]
     grid = block_grid(volume.shape, bands or _FULL_BANDS)
     pairs = pairs[: max(1, _POOLED_BLOCKS // prod(grid.shape))]
@@ -75,9 +73,9 @@ def _fit(pairs: Sequence[Pair], bands: Sequence[Band] | None, coils: Coils) -> F
         return None
     air = None if coils is None else find_air(blocks)
     if air is not None and _noise_cancels(blocks, air):
-        return _fit([(first, None) for first, _ in pairs], bands, coils)
+        return _fit([(first, None) for first, _ in pairs], bands, coils, threads)
     assumed = (1 if air is None else air.coils) if coils == "auto" else coils
-    fit = Fit(blocks, bands, air, assumed, Smoother(grid, volume.shape, volume.spacing))
+    fit = Fit(blocks, bands, air, assumed, Smoother(grid, volume.shape, volume.spacing), threads)
     fit.run()
     return fit
 

@@ -2,19 +2,25 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from math import ceil, prod
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
+
+from mri_lra.threads import ordered_map
 
 Floats = NDArray[np.float32]
 Doubles = NDArray[np.float64]
 Flags = NDArray[np.bool_]
 Indices = NDArray[np.intp]
 Shape = tuple[int, ...]
+Result = TypeVar("Result")
+
+_CHUNK = 640
 
 
 @dataclass(frozen=True)
@@ -46,7 +52,8 @@ class Grid:
 
     def cut(self, array: NDArray[Any]) -> NDArray[Any]:
         """A copy of the boxes, shaped ``(box, *size)``."""
-        return sliding_window_view(array, self.size)[np.ix_(*self.starts)].reshape(-1, *self.size)
+        boxes = sliding_window_view(array, self.size)[np.ix_(*self.starts)]
+        return np.ascontiguousarray(boxes).reshape(-1, *self.size)
 
 
 def spread(shape: Shape, size: Shape, most: int, overlap: Shape = (1, 1, 1)) -> Grid:
@@ -92,6 +99,12 @@ class Volume:
             missing |= grid.cut(self.padding)
         boxes[flatten(missing).any(axis=1)] = 0
         return boxes
+
+
+def in_chunks(work: Callable[[slice], Result], count: int, threads: int) -> list[Result]:
+    """Apply `work` to runs of boxes that fit in the cache, and do not depend on `threads`."""
+    runs = [slice(start, start + _CHUNK) for start in range(0, count, _CHUNK)]
+    return list(ordered_map(work, runs, min(threads, len(runs))))
 
 
 def flatten(boxes: NDArray[Any]) -> NDArray[Any]:

@@ -19,7 +19,7 @@ from mri_lra.threads import ordered_map, run_all
 # Per voxel of pure noise, as a union bound over the bank. Shapes overlap, so fewer occur.
 _FALSE_ALARMS = 1e-5
 _REACH = 5
-_CALIBRATION_PLACES = 512
+_CALIBRATION_PLACES = 384
 _MAD_TO_SD = 1.4826
 
 
@@ -60,9 +60,10 @@ def _calibrated_bank(residual: Floats, limits: tuple[int, int], shapes: list[Int
     scales = (sizes**-0.5).astype(np.float32)
     places = np.random.default_rng(0).integers(*limits, _CALIBRATION_PLACES)
     scores = np.abs(responses(residual, places, (taps, bounds, scales)))
-    scores = scores[:, scores[0] > 1e-4]  # the first shape is one voxel: skip noise-free ones
+    scores = scores.compress(scores[0] > 1e-4, axis=1)  # shape 0 is a voxel: skip noiseless ones
     if scores.size:
-        scales /= np.maximum(_MAD_TO_SD * np.median(scores, axis=1), 1)
+        middle = scores.shape[1] // 2
+        scales /= np.maximum(_MAD_TO_SD * np.partition(scores, middle)[:, middle], 1)
     return taps, bounds, scales
 
 

@@ -4,10 +4,13 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import fft
 
-from mri_lra.kernels.algebra import centre, gram, multiply, project, shift, wiener_matrices
+from mri_lra.kernels.algebra import centre, gram, multiply, project, shift
 from mri_lra.kernels.eigen import leading_eigenpairs
+from mri_lra.kernels.pca_wiener import pca_wiener
 from mri_lra.kernels.simd import whole_vectors
+from mri_lra.kernels.transforms import dct_pair
 
 shapes = st.tuples(st.integers(1, 35), st.integers(1, 70), st.integers(1, 70))
 seeds = st.integers(0, 1000)
@@ -84,19 +87,21 @@ def test_projection_is_the_truncated_svd(seed):
 
 
 @given(shapes, seeds, st.sampled_from([1.0, 30.0]))
-def test_wiener_matrix_is_the_filter_in_the_eigenbasis(shape, seed, strength):
-    groups, n = random_groups(shape, seed, strength), shape[2]
-    values, vectors = np.linalg.eigh(exact_gram(groups)[:, :n, :n])
-    gains = values / (values + shape[1])
-    matrices = gram(groups)
-    traces = wiener_matrices(matrices, n, float(shape[1]))
-    expected = groups[..., :n] @ (vectors * gains[:, None]) @ vectors.mT
-    np.testing.assert_allclose(multiply(groups, matrices)[..., :n], expected, atol=0.1)
-    np.testing.assert_allclose(traces, gains.sum(1), atol=0.1 * n)
+def test_pca_wiener_is_the_filter_in_the_eigenbasis(shape, seed, strength):
+    groups, (_, size, n) = random_groups(shape, seed, strength), shape
+    means = groups[..., :n].mean(1, keepdims=True, dtype=float)
+    centred = groups[..., :n] - means
+    values, vectors = np.linalg.eigh(exact_gram(centred))
+    gains, spectrum = values / (values + size), fft.dct(means, norm="ortho")
+    expected = centred @ (vectors * gains[:, None]) @ vectors.mT
+    expected += fft.idct(spectrum**3 / (spectrum**2 + 1 / size), norm="ortho")
+    components = pca_wiener(groups.copy(), groups, 1.0, dct_pair((n,)))
+    np.testing.assert_allclose(groups[..., :n], expected, atol=0.1)
+    np.testing.assert_allclose(components, gains.sum(1), atol=0.1 * n)
 
 
-def test_wiener_matrix_does_no_harm_beyond_float32_range():
-    groups = random_groups((16, 64, 48), 0, strength=1e5)
-    matrices = gram(groups)
-    wiener_matrices(matrices, 48, 64.0)
-    assert np.abs(multiply(groups, matrices) - groups).max() < 2
+def test_pca_wiener_does_no_harm_beyond_float32_range():
+    original = random_groups((16, 64, 48), 0, strength=1e5)
+    groups = original.copy()
+    pca_wiener(original.copy(), groups, 1.0, dct_pair((48,)))
+    assert np.abs(groups - original).max() < 2

@@ -1,0 +1,132 @@
+"""The Wiener filter in the principal components of a pilot group.
+
+With S the pilot's Gram matrix and v the noise, that filter is ``I - v * inv(S + v * I)``, so one
+inversion does the work of a full eigen-decomposition.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mri_lra.kernels.algebra import centre_one, gram_one, multiply_one, shift_one
+from mri_lra.kernels.jit import kernel, step
+from mri_lra.kernels.simd import (
+    LANES,
+    Floats,
+    aligned,
+    fma,
+    load,
+    load_splat,
+    peek,
+    poke,
+    splat,
+    store,
+)
+
+_PIVOTS = 8  # eliminated in one pass over the matrix
+_ROUNDING = 4e-7  # of a Gram matrix's trace: what float32 cannot resolve
+
+
+@kernel
+def pca_wiener(noisy: Floats, pilot: Floats, noise: float, dct: tuple[Floats, Floats]) -> Floats:
+    """Overwrite `pilot` with the filtered `noisy`; return the sum of each group's gains.
+
+    `noise` is a variance. In even tissue most of what is left of it sits in the mean patch, so
+    that is filtered too, in the basis `dct`. `noisy` is left centred.
+    """
+    count, size, width = noisy.shape
+    used = dct[0].shape[1]
+    matrix = aligned(width * width).reshape(width, width)
+    pending = aligned(2 * _PIVOTS * width).reshape(2, _PIVOTS, width)
+    means, spectra = aligned(2 * width).reshape(2, width), aligned(2 * width).reshape(2, width)
+    components = np.empty(count, np.float32)
+    for group in range(count):
+        centre_one(noisy[group], means[0])
+        centre_one(pilot[group], means[1])
+        gram_one(matrix, pilot[group])
+        components[group] = _gram_to_filter(matrix, used, noise * size, pending)
+        multiply_one(pilot[group], noisy[group], matrix, used, width)
+
+        multiply_one(spectra, means, dct[1][0], used, width)
+        for at in range(0, width, LANES):
+            power = load(spectra, width + at) * load(spectra, width + at)
+            store(spectra, at, load(spectra, at) * (power / (power + splat(noise / size))))
+        multiply_one(means, spectra, dct[0][0], used, width)
+        shift_one(pilot[group], means[0])
+    return components
+
+
+@step
+def _gram_to_filter(matrix: Floats, used: int, noise: float, pending: Floats) -> float:
+    """Return the filter's trace. Where rounding would swamp `noise`, it tends to the identity."""
+    width, energy, trace = matrix.shape[0], 0.0, 0.0
+    for i in range(used):
+        energy += matrix[i, i]
+    for i in range(width):
+        for j in range(i // LANES * LANES):
+            poke(matrix, j * width + i, peek(matrix, i * width + j))
+        matrix[i, i] += noise + _ROUNDING * energy
+    for first in range(0, used, _PIVOTS):
+        _take_pivots(matrix, first, pending[0], pending[1])
+        _eliminate(matrix, (used + _PIVOTS - 1) // _PIVOTS * _PIVOTS, pending[0], pending[1])
+    for at in range(0, used * width, LANES):
+        store(matrix, at, splat(noise) * load(matrix, at))
+    for i in range(used):
+        matrix[i, i] += 1
+        trace += matrix[i, i]
+    return trace
+
+
+@step
+def _take_pivots(matrix: Floats, first: int, rows: Floats, scaled: Floats) -> None:
+    """Prepare eight steps of the sweep operator, which leaves a symmetric matrix as -inverse.
+
+    A step clears row and column k and subtracts ``r r' / pivot``, where r is that row with -1 in
+    the pivot's place. The subtractions are put off, so earlier ones are applied to r alone.
+    """
+    width = matrix.shape[0]
+    for n in range(_PIVOTS):
+        k, own = first + n, n * width
+        for column in range(0, width, LANES):
+            row = load(matrix, k * width + column)
+            for earlier in range(0, own, width):
+                row = fma(load_splat(rows, earlier + k), load(scaled, earlier + column), row)
+            store(rows, own + column, row)
+            store(matrix, k * width + column, splat(0))
+        factor = splat(-1) / load_splat(rows, own + k)
+        for column in range(0, width, LANES):
+            unit = load(_UNIT, LANES + min(max(column - k, -LANES), 1))
+            row = fma(load(rows, own + column), splat(1) - unit, -unit)
+            store(rows, own + column, row)
+            store(scaled, own + column, row * factor)
+        for earlier in range(0, own, width):
+            poke(rows, earlier + k, 0)
+            poke(scaled, earlier + k, 0)
+        for later in range(k + 1, first + _PIVOTS):
+            poke(matrix, later * width + k, 0)
+    for i in range(width):
+        for k in range(first, first + _PIVOTS):
+            poke(matrix, i * width + k, 0)
+
+
+_UNIT = (np.arange(3 * LANES) == LANES).astype(np.float32)
+
+
+@step
+def _eliminate(matrix: Floats, height: int, rows: Floats, scaled: Floats) -> None:
+    """``matrix += rows.T @ scaled``."""
+    w = matrix.shape[0]
+    for at in range(0, w, LANES):
+        s0, s1 = load(scaled, at), load(scaled, w + at)
+        s2, s3 = load(scaled, 2 * w + at), load(scaled, 3 * w + at)
+        s4, s5 = load(scaled, 4 * w + at), load(scaled, 5 * w + at)
+        s6, s7 = load(scaled, 6 * w + at), load(scaled, 7 * w + at)
+        for i in range(height):
+            total = fma(load_splat(rows, i), s0, load(matrix, i * w + at))
+            total = fma(load_splat(rows, w + i), s1, total)
+            total = fma(load_splat(rows, 2 * w + i), s2, total)
+            total = fma(load_splat(rows, 3 * w + i), s3, total)
+            total = fma(load_splat(rows, 4 * w + i), s4, total)
+            total = fma(load_splat(rows, 5 * w + i), s5, total)
+            total = fma(load_splat(rows, 6 * w + i), s6, total)
+            store(matrix, i * w + at, fma(load_splat(rows, 7 * w + i), s7, total))
