@@ -10,7 +10,9 @@ import numpy as np
 from mri_lra.kernels.jit import kernel, step
 from mri_lra.kernels.simd import LANES, Floats, Ints, aligned, fma, load, load_splat, splat, store
 
-_ROWS = 8  # running sums per tile: enough to keep two FMA units busy
+Pair = tuple[int, int]
+
+_ROWS = 6  # running sums per tile: the most that fit in AVX2's registers, or in NEON's
 
 
 @kernel
@@ -36,7 +38,7 @@ def gram(groups: Floats) -> Floats:
     count, _, width = groups.shape
     grams = aligned(count * width * width).reshape(count, width, width)
     for group in range(count):
-        gram_one(grams[group], groups[group])
+        lower_product(grams[group], groups[group], groups[group], False)
     return grams
 
 
@@ -97,11 +99,12 @@ def shift_one(group: Floats, patch: Floats) -> None:
 
 
 @step
-def gram_one(out: Floats, group: Floats) -> None:
-    size, width = group.shape
+def lower_product(out: Floats, a: Floats, b: Floats, add: bool) -> None:
+    """``a.T @ b``, known to be symmetric: only the vectors that hold its lower triangle."""
+    size, width = a.shape
     for column in range(0, width, LANES):
         for row in range(column, width, _ROWS):
-            _tile(out, group, np.int64(1), width, group, size, row, width, column)
+            _tile(out, a, (1, width), b, size, (row, width - 1), column, add)
 
 
 @step
@@ -109,42 +112,38 @@ def multiply_one(out: Floats, a: Floats, b: Floats, inner: int, columns: int) ->
     rows = out.shape[0]
     for row in range(0, rows, _ROWS):
         for column in range(0, columns, LANES):
-            _tile(out, a, a.shape[1], np.int64(1), b, inner, row, rows, column)
+            _tile(out, a, (a.shape[1], 1), b, inner, (row, rows - 1), column, False)
 
 
 @step
 def _tile(
-    out: Floats,
-    a: Floats,
-    row_stride: int,
-    inner_stride: int,
-    b: Floats,
-    inner: int,
-    r0: int,
-    rows: int,
-    column: int,
+    out: Floats, a: Floats, strides: Pair, b: Floats, inner: int, rows: Pair, column: int, add: bool
 ) -> None:
-    """Eight rows by one vector of ``a @ b``, summed in registers. Rows past the end repeat it."""
-    end = rows - 1
-    r1, r2, r3, r4 = min(r0 + 1, end), min(r0 + 2, end), min(r0 + 3, end), min(r0 + 4, end)
-    r5, r6, r7 = min(r0 + 5, end), min(r0 + 6, end), min(r0 + 7, end)
-    s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = splat(0)
-    for k in range(inner):
-        right, at = load(b, k * b.shape[1] + column), k * inner_stride
-        s0 = fma(load_splat(a, at + r0 * row_stride), right, s0)
-        s1 = fma(load_splat(a, at + r1 * row_stride), right, s1)
-        s2 = fma(load_splat(a, at + r2 * row_stride), right, s2)
-        s3 = fma(load_splat(a, at + r3 * row_stride), right, s3)
-        s4 = fma(load_splat(a, at + r4 * row_stride), right, s4)
-        s5 = fma(load_splat(a, at + r5 * row_stride), right, s5)
-        s6 = fma(load_splat(a, at + r6 * row_stride), right, s6)
-        s7 = fma(load_splat(a, at + r7 * row_stride), right, s7)
+    """Six rows by one vector of ``a @ b``, summed in registers, and added to `out` if `add`.
+
+    `strides` are those of a's rows and columns. `rows` are the first row, and the last that
+    exists; any beyond it repeat it.
+    """
+    r0, last = rows
+    r1, r2, r3 = min(r0 + 1, last), min(r0 + 2, last), min(r0 + 3, last)
+    r4, r5 = min(r0 + 4, last), min(r0 + 5, last)
     width = out.shape[1]
+    s0 = s1 = s2 = s3 = s4 = s5 = splat(0)
+    if add:
+        s0, s1 = load(out, r0 * width + column), load(out, r1 * width + column)
+        s2, s3 = load(out, r2 * width + column), load(out, r3 * width + column)
+        s4, s5 = load(out, r4 * width + column), load(out, r5 * width + column)
+    for k in range(inner):
+        right, at = load(b, k * b.shape[1] + column), k * strides[1]
+        s0 = fma(load_splat(a, at + r0 * strides[0]), right, s0)
+        s1 = fma(load_splat(a, at + r1 * strides[0]), right, s1)
+        s2 = fma(load_splat(a, at + r2 * strides[0]), right, s2)
+        s3 = fma(load_splat(a, at + r3 * strides[0]), right, s3)
+        s4 = fma(load_splat(a, at + r4 * strides[0]), right, s4)
+        s5 = fma(load_splat(a, at + r5 * strides[0]), right, s5)
     store(out, r0 * width + column, s0)
     store(out, r1 * width + column, s1)
     store(out, r2 * width + column, s2)
     store(out, r3 * width + column, s3)
     store(out, r4 * width + column, s4)
     store(out, r5 * width + column, s5)
-    store(out, r6 * width + column, s6)
-    store(out, r7 * width + column, s7)

@@ -92,7 +92,7 @@ def _filter_tile(
 ) -> tuple[tuple[slice, ...], Floats, Floats]:
     """The region that a tile's groups touch, and their weighted sums and votes in it."""
     references = drop_constant(noisy, layout.voxels, layout.references(*tile))
-    window = layout.shape, layout.voxels, layout.last, layout.window
+    window = layout.shape, layout.patch, layout.window
     found, distances = match(guide, *window, references, layout.size, layout.nearest_first)
 
     corner, extent = layout.reach(*tile)

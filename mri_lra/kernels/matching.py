@@ -39,8 +39,7 @@ _LANE_INDEX = np.arange(LANES, dtype=np.float32)
 def match(
     image: Floats,
     shape: Triple,
-    voxels: Ints,
-    last: Triple,
+    patch: Triple,
     window: Triple,
     references: Ints,
     size: int,
@@ -48,19 +47,28 @@ def match(
 ) -> tuple[Ints, Floats]:
     """Find the `size` nearest patches to each reference, the reference itself included.
 
-    `voxels` holds a patch's offsets, `last` the last position at which a patch fits, and `window`
-    the number of positions searched along each axis. At a border the window slides inwards.
+    `window` is the number of positions searched along each axis. At a border it slides inwards.
     Returns the patches and their summed squared differences, each ``(reference, size)``.
     """
     chunks = (window[2] + LANES - 1) // LANES
     count = window[0] * window[1] * chunks
     starts = np.empty(count, np.int64)
     distances = aligned(count * LANES)
+    row = patch[2] * LANES
+    plane = (window[1] + patch[1] - 1) * row
+    shifted = aligned((window[0] + patch[0] - 1) * plane)
+    corners = np.empty(window[0] * window[1], np.int64)
+    for n in range(corners.size):
+        corners[n] = n // window[1] * plane + n % window[1] * row
+    values = np.empty((patch[0], patch[1] * patch[2]), np.float32)
     patches = np.empty((references.size, size), np.int64)
     nearness = np.empty((references.size, size), np.float32)
     for n in range(references.size):
-        own = _list_candidates(starts, references[n], shape, last, window, chunks)
-        _measure(distances, image, references[n], voxels, starts)
+        own = _list_candidates(starts, references[n], shape, patch, window, chunks)
+        _copy_patch(values, image, references[n], shape, patch)
+        for chunk in range(chunks):
+            _copy_shifted(shifted, image, starts[chunk], shape, patch, window)
+            _measure(distances[chunk * LANES :], chunks * LANES, shifted, corners, plane, values)
         farthest = _discard_overhang(distances, chunks, window[2])
         distances[own] = -1  # first even among identical patches
         _select(patches[n], nearness[n], distances, starts, farthest)
@@ -85,14 +93,14 @@ def drop_constant(image: Floats, voxels: Ints, references: Ints) -> Ints:
 
 @step
 def _list_candidates(
-    starts: Ints, reference: int, shape: Triple, last: Triple, window: Triple, chunks: int
+    starts: Ints, reference: int, shape: Triple, patch: Triple, window: Triple, chunks: int
 ) -> int:
     """List the first patch of each vector of candidates; return the reference's own index."""
     row, x = reference // shape[2], reference % shape[2]
     z, y = row // shape[1], row % shape[1]
-    z0 = max(0, min(z - window[0] // 2, last[0] + 1 - window[0]))
-    y0 = max(0, min(y - window[1] // 2, last[1] + 1 - window[1]))
-    x0 = max(0, min(x - window[2] // 2, last[2] + 1 - window[2]))
+    z0 = max(0, min(z - window[0] // 2, shape[0] - patch[0] + 1 - window[0]))
+    y0 = max(0, min(y - window[1] // 2, shape[1] - patch[1] + 1 - window[1]))
+    x0 = max(0, min(x - window[2] // 2, shape[2] - patch[2] + 1 - window[2]))
     n = 0
     for k in range(z0, z0 + window[0]):
         for j in range(y0, y0 + window[1]):
@@ -103,23 +111,52 @@ def _list_candidates(
 
 
 @step
-def _measure(distances: Floats, image: Floats, reference: int, voxels: Ints, starts: Ints) -> None:
-    # Four vectors at a time hide the latency of the running sums.
-    end = starts.size - 1
-    for n0 in range(0, starts.size, 4):
+def _copy_patch(values: Floats, image: Floats, start: int, shape: Triple, patch: Triple) -> None:
+    for z in range(patch[0]):
+        for y in range(patch[1]):
+            source, target = start + (z * shape[1] + y) * shape[2], (z * patch[1] + y) * patch[2]
+            for x in range(patch[2]):
+                poke(values, target + x, peek(image, source + x))
+
+
+@step
+def _copy_shifted(
+    shifted: Floats, image: Floats, start: int, shape: Triple, patch: Triple, window: Triple
+) -> None:
+    """Copy each row under one vector's width of the window, once for each x within the patch.
+
+    Every row is then read many times without straddling cache lines, which is slow.
+    """
+    target = 0
+    for z in range(window[0] + patch[0] - 1):
+        for y in range(window[1] + patch[1] - 1):
+            source = start + (z * shape[1] + y) * shape[2]
+            for x in range(patch[2]):
+                store(shifted, target, load(image, source + x))
+                target += LANES
+
+
+@step
+def _measure(
+    distances: Floats, stride: int, shifted: Floats, corners: Ints, plane: int, values: Floats
+) -> None:
+    """A vector of distances for each row of the window; four at a time, to hide the latency."""
+    (depth, run), end = values.shape, corners.size - 1
+    for n0 in range(0, corners.size, 4):
         n1, n2, n3 = min(n0 + 1, end), min(n0 + 2, end), min(n0 + 3, end)
-        s0, s1, s2, s3 = starts[n0], starts[n1], starts[n2], starts[n3]
+        s0, s1, s2, s3 = peek(corners, n0), peek(corners, n1), peek(corners, n2), peek(corners, n3)
         sum0 = sum1 = sum2 = sum3 = splat(0)
-        for voxel in voxels:
-            value = load_splat(image, reference + voxel)
-            d0, d1 = load(image, s0 + voxel) - value, load(image, s1 + voxel) - value
-            d2, d3 = load(image, s2 + voxel) - value, load(image, s3 + voxel) - value
-            sum0, sum1 = fma(d0, d0, sum0), fma(d1, d1, sum1)
-            sum2, sum3 = fma(d2, d2, sum2), fma(d3, d3, sum3)
-        store(distances, n0 * LANES, sum0)
-        store(distances, n1 * LANES, sum1)
-        store(distances, n2 * LANES, sum2)
-        store(distances, n3 * LANES, sum3)
+        for z in range(depth):
+            for voxel in range(run):
+                value, at = load_splat(values, z * run + voxel), z * plane + voxel * LANES
+                d0, d1 = value - load(shifted, s0 + at), value - load(shifted, s1 + at)
+                d2, d3 = value - load(shifted, s2 + at), value - load(shifted, s3 + at)
+                sum0, sum1 = fma(d0, d0, sum0), fma(d1, d1, sum1)
+                sum2, sum3 = fma(d2, d2, sum2), fma(d3, d3, sum3)
+        store(distances, n0 * stride, sum0)
+        store(distances, n1 * stride, sum1)
+        store(distances, n2 * stride, sum2)
+        store(distances, n3 * stride, sum3)
 
 
 @step

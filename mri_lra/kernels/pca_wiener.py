@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from mri_lra.kernels.algebra import centre_one, gram_one, multiply_one, shift_one
+from mri_lra.kernels.algebra import centre_one, lower_product, multiply_one, shift_one
 from mri_lra.kernels.jit import kernel, step
 from mri_lra.kernels.simd import (
     LANES,
@@ -43,7 +43,7 @@ def pca_wiener(noisy: Floats, pilot: Floats, noise: float, dct: tuple[Floats, Fl
     for group in range(count):
         centre_one(noisy[group], means[0])
         centre_one(pilot[group], means[1])
-        gram_one(matrix, pilot[group])
+        lower_product(matrix, pilot[group], pilot[group], False)
         components[group] = _gram_to_filter(matrix, used, noise * size, pending)
         multiply_one(pilot[group], noisy[group], matrix, used, width)
 
@@ -63,12 +63,12 @@ def _gram_to_filter(matrix: Floats, used: int, noise: float, pending: Floats) ->
     for i in range(used):
         energy += matrix[i, i]
     for i in range(width):
-        for j in range(i // LANES * LANES):
-            poke(matrix, j * width + i, peek(matrix, i * width + j))
         matrix[i, i] += noise + _ROUNDING * energy
     for first in range(0, used, _PIVOTS):
+        _mirror(matrix, first, first + _PIVOTS)
         _take_pivots(matrix, first, pending[0], pending[1])
-        _eliminate(matrix, (used + _PIVOTS - 1) // _PIVOTS * _PIVOTS, pending[0], pending[1])
+        lower_product(matrix, pending[0], pending[1], True)
+    _mirror(matrix, np.int64(0), width)
     for at in range(0, used * width, LANES):
         store(matrix, at, splat(noise) * load(matrix, at))
     for i in range(used):
@@ -113,20 +113,9 @@ _UNIT = (np.arange(3 * LANES) == LANES).astype(np.float32)
 
 
 @step
-def _eliminate(matrix: Floats, height: int, rows: Floats, scaled: Floats) -> None:
-    """``matrix += rows.T @ scaled``."""
-    w = matrix.shape[0]
-    for at in range(0, w, LANES):
-        s0, s1 = load(scaled, at), load(scaled, w + at)
-        s2, s3 = load(scaled, 2 * w + at), load(scaled, 3 * w + at)
-        s4, s5 = load(scaled, 4 * w + at), load(scaled, 5 * w + at)
-        s6, s7 = load(scaled, 6 * w + at), load(scaled, 7 * w + at)
-        for i in range(height):
-            total = fma(load_splat(rows, i), s0, load(matrix, i * w + at))
-            total = fma(load_splat(rows, w + i), s1, total)
-            total = fma(load_splat(rows, 2 * w + i), s2, total)
-            total = fma(load_splat(rows, 3 * w + i), s3, total)
-            total = fma(load_splat(rows, 4 * w + i), s4, total)
-            total = fma(load_splat(rows, 5 * w + i), s5, total)
-            total = fma(load_splat(rows, 6 * w + i), s6, total)
-            store(matrix, i * w + at, fma(load_splat(rows, 7 * w + i), s7, total))
+def _mirror(matrix: Floats, first: int, end: int) -> None:
+    """Complete these rows of a symmetric matrix from its lower triangle."""
+    width = matrix.shape[0]
+    for row in range(first, end):
+        for column in range((row // LANES + 1) * LANES, width):
+            poke(matrix, row * width + column, peek(matrix, column * width + row))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -18,6 +18,7 @@ from mri_lra.methods.settings import Settings, setting
 from mri_lra.options import RankRule, Wiener
 
 _TAPER = 2.0
+_LONGEST_SLICE_STEP = 3
 _HEAVY_NOISE_CONTRAST = 3.2
 
 
@@ -29,90 +30,84 @@ class ApcasSettings(Settings):
     shrink: bool = True
     patch: int = setting(6, 4, 16)
     patch_depth: int = setting(1, 1, 6)
-    step: int = setting(4, 1, 16)
+    step: int = setting(5, 1, 16)
     group: int = setting(72, 2, 512)
     radius: int = setting(15, 1, 64)
     radius_depth: int = setting(0, 0, 16)
     wiener: Wiener = "auto"
     wiener_patch: int = setting(8, 4, 16)
     wiener_patch_depth: int = setting(1, 1, 6)
-    wiener_step: int = setting(4, 1, 16)
-    wiener_group: int = setting(56, 2, 512)
-    wiener_radius: int = setting(23, 1, 64)
-    wiener_noise: float = setting(0.95, 0.05, 4)
+    wiener_step: int = setting(6, 1, 16)
+    wiener_group: int = setting(54, 2, 512)
+    wiener_radius: int = setting(15, 1, 64)
+    wiener_noise: float = setting(0.85, 0.05, 4)
 
 
 _VOLUME = ApcasSettings(
     patch=4,
     patch_depth=3,
-    group=80,
+    step=4,
     radius=3,
     radius_depth=3,
     wiener_patch=4,
     wiener_patch_depth=4,
-    wiener_radius=5,
-    wiener_noise=0.85,
+    wiener_step=4,
+    wiener_group=48,
+    wiener_radius=7,
+    wiener_noise=0.8,
 )
 _HEAVY_NOISE = ApcasSettings(
     shrink=False,
     patch=8,
-    group=128,
+    step=7,
+    group=112,
+    radius=23,
     wiener_patch=9,
-    wiener_group=96,
-    wiener_radius=15,
-    wiener_noise=0.6,
+    wiener_step=8,
+    wiener_group=66,
+    wiener_radius=23,
+    wiener_noise=0.75,
 )
 
 
 def defaults(context: Context) -> ApcasSettings:
     if context.preset == "fast":
-        one_stage = {"wiener": "none", "shrink": False}
-        return (_VOLUME if context.volume else ApcasSettings()).updated(one_stage)
+        usual = _VOLUME if context.volume else ApcasSettings(step=6, group=56, radius=7)
+        return replace(usual, wiener="none", shrink=False)
     if context.volume:
         return _VOLUME
     return _HEAVY_NOISE if context.contrast < _HEAVY_NOISE_CONTRAST else ApcasSettings()
 
 
 def denoise(image: Floats, settings: ApcasSettings, context: Context) -> Floats:
-    s = settings
+    """Algorithm 1."""
+    first, second = _groupings(settings, context.volume)
+    halfway = 1 if settings.wiener == "none" else 0.5
+    stage = partial(filter_groups, image, threads=context.threads)
 
-    def grouping(
-        patch: int, depth: int, step: int, radius: int, size: int, order: bool
-    ) -> Grouping:
-        depth, reach = (depth, s.radius_depth) if context.volume else (1, 0)
-        steps = (min(step, 3), step, step)
-        return Grouping((depth, patch, patch), steps, (reach, radius, radius), size, _TAPER, order)
-
-    first = context if s.wiener == "none" else context.part(0, 0.5)
-    pilot = filter_groups(
-        image,
-        grouping(s.patch, s.patch_depth, s.step, s.radius, s.group, False),
-        partial(_low_rank, settings=s),
-        threads=context.threads,
-        progress=first.progress,
-    )
-    if s.wiener == "none":
+    pilot = stage(first, partial(_low_rank, settings), progress=context.part(0, halfway).progress)
+    if settings.wiener == "none":
         return pilot
-    dct = s.wiener == "dct"
-    shrink: GroupFilter = partial(wiener.in_pilot_basis, noise=s.wiener_noise)
-    return filter_groups(
-        image,
-        grouping(
-            s.wiener_patch,
-            s.wiener_patch_depth,
-            s.wiener_step,
-            s.wiener_radius,
-            s.wiener_group,
-            dct,
-        ),
-        wiener.in_dct_basis if dct else shrink,
-        pilot=pilot,
-        threads=context.threads,
-        progress=context.part(0.5, 1).progress,
+    in_pilot_basis = partial(wiener.in_pilot_basis, noise=settings.wiener_noise)
+    shrink: GroupFilter = wiener.in_dct_basis if settings.wiener == "dct" else in_pilot_basis
+    return stage(second, shrink, pilot=pilot, progress=context.part(halfway, 1).progress)
+
+
+def _groupings(s: ApcasSettings, volume: bool) -> tuple[Grouping, Grouping]:
+    def grouping(patch: int, depth: int, step: int, radius: int, size: int) -> Grouping:
+        depth, reach = (depth, s.radius_depth) if volume else (1, 0)
+        steps = (min(step, _LONGEST_SLICE_STEP), step, step)
+        return Grouping((depth, patch, patch), steps, (reach, radius, radius), size, _TAPER)
+
+    first = grouping(s.patch, s.patch_depth, s.step, s.radius, s.group)
+    second = grouping(
+        s.wiener_patch, s.wiener_patch_depth, s.wiener_step, s.wiener_radius, s.wiener_group
     )
+    # The Haar transform across a group needs like patches side by side.
+    return first, replace(second, nearest_first=s.wiener == "dct")
 
 
-def _low_rank(groups: Groups, settings: ApcasSettings) -> tuple[Floats, Floats]:
+def _low_rank(settings: ApcasSettings, groups: Groups) -> tuple[Floats, Floats]:
     """Equations 4 to 9."""
     patches, voxels = groups.noisy, groups.voxels
     mean = centre(patches)

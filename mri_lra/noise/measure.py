@@ -64,7 +64,9 @@ def measure(pairs: Sequence[Pair], coils: Coils, white: bool, threads: int) -> M
     return Measurement(blocks.grid, levels, sigma, fit.coils, tuple(fit.spectra), tuple(notes))
 
 
-def _fit(pairs: Sequence[Pair], bands: Sequence[Band] | None, coils: Coils, threads: int) -> Fit | None:
+def _fit(
+    pairs: Sequence[Pair], bands: Sequence[Band] | None, coils: Coils, threads: int
+) -> Fit | None:
     volume = pairs[0][0]
     grid = block_grid(volume.shape, bands or _FULL_BANDS)
     pairs = pairs[: max(1, _POOLED_BLOCKS // prod(grid.shape))]
