@@ -14,7 +14,7 @@ Stages = dict[str, float]
 
 @dataclass(frozen=True)
 class Task:
-    """A noisy volume. Only BM3D and BM4D are told `sigma` and `coils`: they cannot estimate them."""
+    """A noisy volume. Only BM3D and BM4D get `sigma` and `coils`: they cannot estimate them."""
 
     noisy: np.ndarray
     spacing: tuple[float, ...]

@@ -5,8 +5,6 @@ Arrays are C-ordered float32 whose last axis is a whole number of vectors.
 
 from __future__ import annotations
 
-import numpy as np
-
 from mri_lra.kernels.jit import kernel, step
 from mri_lra.kernels.simd import LANES, Floats, Ints, aligned, fma, load, load_splat, splat, store
 

@@ -8,6 +8,7 @@ the sum over a shape into a z-score.
 from __future__ import annotations
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mri_lra.kernels.jit import kernel, step
 from mri_lra.kernels.simd import (
@@ -26,12 +27,15 @@ from mri_lra.kernels.simd import (
 )
 
 Bank = tuple[Ints, Ints, Floats]
+Rings = tuple[Ints, Ints]  # the taps and bounds of the voxels around each shape
 
 _MOST_VOXELS = 512
 # The z-scores at which a further shape, and a touching voxel, join a confirmed structure.
 _GROWTH, _RIM = 4.0, 2.2
 # A neighbourhood's mean square must exceed this before it counts as noisier than the model says.
 _ROUGH = 1.3
+# The SD, in noise SDs, that even tissue keeps after denoising.
+_EVEN = 0.2
 
 
 @kernel
@@ -84,26 +88,34 @@ def find_peaks(
 @kernel
 def pursue(
     residual: Floats,
+    denoised: Floats,
     peaks: Ints,
     bank: Bank,
+    rings: Rings,
     neighbourhoods: tuple[Ints, Ints, Ints],
     limits: tuple[int, int],
-    threshold: float,
+    thresholds: tuple[float, NDArray[np.float64]],
 ) -> int:
     """Remove the structure at each peak, strongest first, and return how many there were.
 
-    A structure starts as the best-fitting shape. Being confirmed, it needs less evidence to grow:
-    by further shapes nearby, then by single voxels that touch it. So its outline need not be in
-    the bank. `neighbourhoods` are the offsets that count as touching, nearby and surrounding.
+    A structure starts as the best-fitting shape. Its score must pass the first of `thresholds`,
+    and that shape's own with what `denoised` kept of it. Being confirmed, it needs less
+    evidence to grow: by further shapes nearby, then by single voxels that touch it. So its outline
+    need not be in the bank. `neighbourhoods` are the offsets that count as touching, nearby and
+    surrounding.
     """
     touching, nearby, surrounding = neighbourhoods
+    suspect, bars = thresholds
     members, found = np.empty(_MOST_VOXELS, np.int64), 0
     for peak in peaks:
         shape, score = _best_shape(residual, peak, bank, 0.0)
-        if abs(score) <= threshold:
+        if abs(score) <= suspect:
             continue  # it was the flank of a stronger structure
+        evidence = abs(score) + _remnant(denoised, peak, shape, bank, rings, np.sign(score))
+        if evidence <= bars[shape]:
+            continue
         roughness = _roughness(residual, peak, surrounding, score)
-        if abs(score) <= threshold * roughness:
+        if evidence <= bars[shape] * roughness or abs(score) <= suspect * roughness:
             continue
         found += 1
         unit = np.sign(score) / roughness
@@ -177,6 +189,25 @@ def _best_shape(residual: Floats, at: int, bank: Bank, sign: float) -> tuple[int
         if score * sign >= 0 and abs(score) > abs(best_score):
             best, best_score = shape, score
     return best, best_score
+
+
+@step
+def _remnant(denoised: Floats, at: int, shape: int, bank: Bank, rings: Rings, sign: float) -> float:
+    """The z-score of what the denoiser kept of a shape: how far it stands above its ring.
+
+    The ring counts at its mean plus its spread, so that one side of an edge does not stand out.
+    """
+    taps, bounds, scales = bank
+    ring = rings[0][rings[1][shape] : rings[1][shape + 1]]
+    total = squares = excess = 0.0
+    for tap in ring:
+        value = sign * (peek(denoised, at + tap) - peek(denoised, at))
+        total, squares = total + value, squares + value * value
+    mean = total / ring.size
+    level = mean + np.sqrt(max(squares / ring.size - mean * mean - _EVEN**2, 0.0))
+    for tap in taps[bounds[shape] : bounds[shape + 1]]:
+        excess += sign * (peek(denoised, at + tap) - peek(denoised, at)) - level
+    return max(excess * scales[shape], 0.0)
 
 
 @step

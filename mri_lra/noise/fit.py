@@ -90,7 +90,8 @@ class Fit:
             parts = (strict, strict * relative, lax, lax * relative)
             return [importance[rows] @ part for part in parts]
 
-        return np.sum(in_chunks(weigh, len(self._power), self._threads), 0, np.float64) + _TINY
+        sums = in_chunks(weigh, len(self._power), self._threads)
+        return np.array(sums, np.float64).sum(axis=0) + _TINY
 
     def _axis_variances(self, squared: bool = False) -> list[Doubles]:
         pairs = zip(self._axes, self.spectra, strict=True)

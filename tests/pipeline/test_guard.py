@@ -1,9 +1,12 @@
+from functools import partial
+
 import numpy as np
 import pytest
 from scipy import ndimage
 
 from mri_lra.kernels.matched_filters import find_peaks, responses
 from mri_lra.options import DenoiseOptions
+from mri_lra.pipeline.guard import restore_details
 from mri_lra.pipeline.run import denoise_scan
 from tests.pipeline.scenes import denoised, known_noise, scan_of, with_noise
 
@@ -16,12 +19,14 @@ SHAPES = {
     "oblique vessel": np.stack([STEPS, STEPS // 3, 0 * STEPS], axis=1),
     "winding vessel": np.stack([STEPS, STEPS // 4, STEPS // 5], axis=1),
 }
-SITES = [(x, y, 3) for x in range(8, 90, 18) for y in range(8, 90, 18)]
+CROWDED = [(x, y, 3) for x in range(8, 90, 18) for y in range(8, 90, 18)]
+# No two within one search window, or the denoiser would learn the shape and need no guard.
+RARE = [(x, y, 3) for x in range(8, 150, 45) for y in range(8, 150, 45)]
 
 
-def contrast_kept(shape, strength, noise, /, blur=0.0, **options):
+def contrast_kept(shape, strength, noise, /, sites=CROWDED, blur=0.0, **options):
     change = np.zeros(noise.shape)
-    for n, site in enumerate(SITES):
+    for n, site in enumerate(sites):
         change[tuple(np.add(shape, site).T)] = strength * (-1) ** n
     change = ndimage.gaussian_filter(change, (blur, blur, 0))
     with_lesions = denoised((100 + noise + change).astype(np.float32), **options)
@@ -32,11 +37,28 @@ def contrast_kept(shape, strength, noise, /, blur=0.0, **options):
 @pytest.mark.parametrize("mode", ["slice", "volume"])
 @pytest.mark.parametrize("name", SHAPES)
 def test_shapes_outside_the_bank_keep_their_contrast(name, mode):
-    noise = with_noise(np.zeros((96, 96, 8)), 1)
+    noise = with_noise(np.zeros((160, 160, 8)), 1)
     options = {"noise": known_noise(noise.shape, 1), "mode": mode}
-    guarded = contrast_kept(SHAPES[name], 3.5, noise, **options)
+    kept = partial(contrast_kept, SHAPES[name], 3.5, noise, **options)
+    assert kept(sites=CROWDED) > 0.65
+    guarded = kept(sites=RARE)
     assert guarded > 0.65
-    assert guarded > contrast_kept(SHAPES[name], 3.5, noise, detail_guard=False, **options) + 0.1
+    assert guarded > kept(sites=RARE, detail_guard=False) + 0.1
+
+
+def test_a_lesion_that_the_denoiser_half_kept_is_made_whole():
+    noise = with_noise(np.zeros((2, 160, 160)), 1)
+    lesions = np.zeros(noise.shape, np.float32)
+    for x, y, _ in RARE:
+        lesions[:, y : y + 3, x : x + 3] = 3
+    result = 0.55 * lesions  # the residual alone scores about 4, which noise often reaches
+    restore_details(lesions + noise, result, False, 1)
+    assert result[lesions > 0].mean() > 0.85 * 3
+
+
+def test_the_bright_side_of_an_edge_is_no_lesion():
+    stripes = np.float32(20 * (np.arange(400) // 10 % 2) * np.ones((2, 400, 1)))
+    assert restore_details(with_noise(stripes, 1), stripes.copy(), False, 1) <= 5
 
 
 def test_guard_allows_for_correlated_noise():
