@@ -12,7 +12,8 @@ from mri_lra.noise.sampling import Doubles, Floats, Grid, Indices, Shape
 # Gaussian widths as shares of the field of view, each with the relative change of variance that
 # anatomy alone can cause at that width.
 _SCALES = ((1 / 4, 0.02), (1 / 8, 0.025), (1 / 14, 0.045), (1 / 24, 0.09))
-_MOST_PASSES = 6
+_MOST_PASSES = 8
+_UNEVEN, _MOST_RELIEF = 0.08, 4.0
 _WIDEST_RANGE = 6.0
 
 
@@ -42,17 +43,17 @@ class Smoother:
         field = np.full(self.grid.shape, overall)
         for kernels, (share, anatomy) in zip(self.kernels, _SCALES, strict=True):
             support = _blur(weights, kernels) + 1e-9 * weights.sum()
-            chance = _blur(weights, [k**2 for k in kernels]) / support**2 + anatomy**2 * doubt ** (
-                1 if share > 0.1 else 2
-            )
-            chance = np.maximum(chance, 0.15 / support)
+            coarse = share > 0.1
+            chance = _blur(weights, [k**2 for k in kernels]) / support**2
+            chance = np.maximum(chance + anatomy**2 * doubt ** (1 if coarse else 2), 0.15 / support)
             for _ in range(_MOST_PASSES):
+                allowed = chance / _relief(field, weights) if coarse else chance
                 change = np.log1p(_blur(totals / field - weights, kernels) / support)
-                spread = np.sum(weights * change**2) / np.sum(weights * chance)
+                spread = np.sum(weights * change**2) / np.sum(weights * allowed)
                 if spread <= 1:
                     break
                 trust = np.average(change**2, weights=weights) * (1 - 1 / spread)
-                field *= np.exp(change * trust / (trust + chance))
+                field *= np.exp(change * trust / (trust + allowed))
             field *= np.sum(totals / field) / weights.sum()
         return np.clip(field, overall / _WIDEST_RANGE**2, overall * _WIDEST_RANGE**2).ravel()
 
@@ -65,6 +66,12 @@ class Smoother:
         nearby, count = (_blur(self._gather(cell, w), self.kernels[1]) for w in (weight, weight**0))
         density = nearby.ravel()[cell] / count.ravel()[cell]
         return weight / np.sqrt(density / weight.mean() + 0.01)
+
+
+def _relief(field: Doubles, weights: Doubles) -> float:
+    """By how much to lower the bar: a level that is known to vary needs less proof to vary more."""
+    variance = np.cov(np.log(field).ravel(), aweights=weights.ravel(), ddof=0)
+    return min(1 + float(variance) / _UNEVEN**2, _MOST_RELIEF)
 
 
 def _gaussian(centres: Doubles, width: float) -> Doubles:

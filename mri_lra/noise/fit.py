@@ -17,6 +17,7 @@ from mri_lra.noise.sampling import Doubles, Floats, in_chunks
 from mri_lra.noise.spectrum import AxisSpectrum, Evidence
 
 _ROUNDS = 4
+_SETTLED = 0.015  # The mean relative change of variance in a round that makes it the last.
 _TINY = 1e-16
 _BLOCK_SCATTER = 0.15
 _BACKGROUND_WEIGHT, _AIR_WEIGHT = 0.2, 0.5
@@ -68,9 +69,12 @@ class Fit:
     def run(self, rounds: int = _ROUNDS) -> None:
         for _ in range(rounds):
             passed = response(self._mean / np.sqrt(self.variance[self._cell]), self.coils)
-            before = self._variances()
+            before, level = self._variances(), self.variance
             self._update_spectra(self._weigh(passed))
             self._update_level(passed, before)
+            changes = (self.variance / level)[self._cell], self._variances() / before
+            if max(np.abs(np.log(change)).mean() for change in changes) < _SETTLED:
+                break
 
     def _weigh(self, passed: Response) -> Doubles:
         """Weigh each coefficient by its quietness, and sum over the blocks strictly and laxly."""

@@ -19,24 +19,21 @@ _MOST_CELLS, _FEWEST_DARK = 30_000, 40
 _DARK_SHARE = 0.015
 
 
+def most_coils(volume: Volume, bands: Sequence[Band], grid: Grid, variance: Doubles) -> float:
+    """The most that the darkest cells allow. `variance` is given on `grid`."""
+    found = _small_cells(volume, bands, grid, variance)
+    count = np.inf if found is None else _count_at_floor(found[0])
+    # Even they hold some signal: about sigma squared, which reads as half a coil, or more.
+    return 1 if count < 2 else 0.96 * count - 0.3
+
+
 def coils_from_floor(volume: Volume, bands: Sequence[Band], grid: Grid, variance: Doubles) -> float:
-    """The count, or 1 without convincing signs of more. `variance` is given on `grid`."""
-    steps = [round(1 / band.width) for band in bands[:2]]
-    size = (*((_SIDE - 1) * step + 1 for step in steps), 1)
-    cells = spread(volume.shape, size, _MOST_CELLS, overlap=(2, 2, 1))
-    boxes = volume.boxes(cells)[:, :: steps[0], :: steps[1], 0]
-    usable = holds_noise(boxes)
-    if cells.size != size or np.count_nonzero(usable) < 10 * _FEWEST_DARK:
+    """The count, or 1 without convincing signs of more."""
+    found = _small_cells(volume, bands, grid, variance)
+    if found is None:
         return 1
-    rows = flatten(boxes)[usable] / np.sqrt(_nearest(variance, grid, cells)[usable, None])
-
-    # Choosing by one half of a cell and measuring the other keeps chance from lowering the floor.
-    black = np.indices((_SIDE, _SIDE)).sum(axis=0).ravel() % 2 == 0
-    order = np.argsort(rows[:, black].mean(axis=1) + rows[:, black].max(axis=1), kind="stable")
-    count = max(_FEWEST_DARK, int(_DARK_SHARE * len(rows)))
-    floor = np.median(np.square(rows[order[:count]][:, ~black]).mean(axis=1))
-    by_floor = float(floor) / 2
-
+    rows, cells = found
+    by_floor, count = _count_at_floor(rows), _dark_count(rows)
     fine = dct_basis(_SIDE, _SIDE)[2:]
     detail = np.square(rows @ np.kron(fine, fine).T).mean(axis=1)
     order = np.argsort(rows.mean(axis=1), kind="stable")
@@ -51,6 +48,32 @@ def coils_from_floor(volume: Volume, bands: Sequence[Band], grid: Grid, variance
         return 1
     # The darkest tissue is seldom quite empty, and too many coils would erase it.
     return min(by_variance, 0.75 * by_floor)
+
+
+def _small_cells(
+    volume: Volume, bands: Sequence[Band], grid: Grid, variance: Doubles
+) -> tuple[Doubles, Grid] | None:
+    """One row of voxels, in units of sigma, for each cell; None if there are too few."""
+    steps = [round(1 / band.width) for band in bands[:2]]
+    size = (*((_SIDE - 1) * step + 1 for step in steps), 1)
+    cells = spread(volume.shape, size, _MOST_CELLS, overlap=(2, 2, 1))
+    boxes = volume.boxes(cells)[:, :: steps[0], :: steps[1], 0]
+    usable = holds_noise(boxes)
+    if cells.size != size or np.count_nonzero(usable) < 10 * _FEWEST_DARK:
+        return None
+    return flatten(boxes)[usable] / np.sqrt(_nearest(variance, grid, cells)[usable, None]), cells
+
+
+def _dark_count(rows: Doubles) -> int:
+    return max(_FEWEST_DARK, int(_DARK_SHARE * len(rows)))
+
+
+def _count_at_floor(rows: Doubles) -> float:
+    # Choosing by one half of a cell and measuring the other keeps chance from lowering the floor.
+    black = np.indices((_SIDE, _SIDE)).sum(axis=0).ravel() % 2 == 0
+    order = np.argsort(rows[:, black].mean(axis=1) + rows[:, black].max(axis=1), kind="stable")
+    darkest = rows[order[: _dark_count(rows)]]
+    return float(np.median(np.square(darkest[:, ~black]).mean(axis=1))) / 2
 
 
 def _coils_for_variance_ratio(means: Doubles, ratio: float) -> float:

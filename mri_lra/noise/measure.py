@@ -14,7 +14,7 @@ from mri_lra.noise.bandwidth import LONG_LINE, Band, find_band
 from mri_lra.noise.blocks import Blocks, block_grid, sample_blocks
 from mri_lra.noise.field import Smoother
 from mri_lra.noise.fit import Fit
-from mri_lra.noise.floor import coils_from_floor
+from mri_lra.noise.floor import coils_from_floor, most_coils
 from mri_lra.noise.model import Spectrum
 from mri_lra.noise.sampling import Doubles, Grid, Volume
 from mri_lra.noise.series import Pair
@@ -95,6 +95,9 @@ def _settle_coils(fit: Fit, volume: Volume, bands: Sequence[Band]) -> str:
     """Set the coil count now that the level is known, and say where it came from."""
     if fit.air is not None:
         fit.coils = _coils_matching_floor(fit.air, fit.variance[fit.blocks.cell[fit.air.where]])
+        if fit.coils > 1 and _is_masked(fit.blocks, fit.air):
+            fit.coils = min(fit.coils, most_coils(volume, bands, fit.blocks.grid, fit.variance))
+            return "The background is masked: the coil count comes from the darkest regions."
         return "The coil count comes from the air."
     if fit.texture < _CLEAN_TEXTURE:
         fit.coils = coils_from_floor(volume, bands, fit.blocks.grid, fit.variance)
@@ -102,6 +105,12 @@ def _settle_coils(fit: Fit, volume: Volume, bands: Sequence[Band]) -> str:
         return "No usable air, and no sign of more than one coil in dark tissue."
     fit.run(rounds=1)
     return "No usable air: the coil count comes from the darkest tissue."
+
+
+def _is_masked(blocks: Blocks, air: Air) -> bool:
+    """Whether more is zero-filled than is air, so that what passed for air may be dark tissue."""
+    measured, in_air = (np.unique(cells).size for cells in (blocks.cell, blocks.cell[air.where]))
+    return prod(blocks.grid.shape) - measured > in_air
 
 
 def _noise_cancels(blocks: Blocks, air: Air) -> bool:

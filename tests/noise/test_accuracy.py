@@ -49,6 +49,12 @@ def test_even_tissue_is_not_taken_for_the_air_of_many_coils(signal):
     assert model.sigma == pytest.approx(1, rel=0.05)
 
 
+def test_dark_tissue_inside_a_mask_is_not_taken_for_the_air_of_several_coils(real_data):
+    clean = mri_lra.read(real_data / "nifti/noisy_t2w_head.nii.gz")[0].data[:, :, 24:25]
+    scanner = Scanner(4, centre_boost=2.5, mask_air=True)
+    assert [estimate_noise(scanner.scan(clean, seed)[0]).coils for seed in range(6)] == [1] * 6
+
+
 @pytest.mark.parametrize("coils", [1, 8])
 def test_a_noise_only_scan(coils):
     channels = 3 * np.random.default_rng(0).standard_normal((2 * coils, 64, 64, 8))
