@@ -15,6 +15,7 @@ from mri_lra.kernels.simd import (
     Floats,
     aligned,
     fma,
+    lane_sum,
     load,
     load_splat,
     peek,
@@ -24,6 +25,8 @@ from mri_lra.kernels.simd import (
 )
 
 _PIVOTS = 8  # eliminated in one pass over the matrix
+# A group whose gains cannot add up to this is air or even tissue, and becomes its mean patch.
+_FEATURELESS = 0.35
 _ROUNDING = 4e-7  # of a Gram matrix's trace: what float32 cannot resolve
 
 
@@ -43,9 +46,14 @@ def pca_wiener(noisy: Floats, pilot: Floats, noise: float, dct: tuple[Floats, Fl
     for group in range(count):
         centre_one(noisy[group], means[0])
         centre_one(pilot[group], means[1])
-        lower_product(matrix, pilot[group], pilot[group], False)
-        components[group] = _gram_to_filter(matrix, used, noise * size, pending)
-        multiply_one(pilot[group], noisy[group], matrix, used, width)
+        if _has_energy(pilot[group], _FEATURELESS * noise * size):
+            lower_product(matrix, pilot[group], pilot[group], False)
+            components[group] = _gram_to_filter(matrix, used, noise * size, pending)
+            multiply_one(pilot[group], noisy[group], matrix, used, width)
+        else:
+            components[group] = 0
+            for at in range(0, size * width, LANES):
+                store(pilot[group], at, splat(0))
 
         multiply_one(spectra, means, dct[1][0], used, width)
         for at in range(0, width, LANES):
@@ -54,6 +62,14 @@ def pca_wiener(noisy: Floats, pilot: Floats, noise: float, dct: tuple[Floats, Fl
         multiply_one(means, spectra, dct[0][0], used, width)
         shift_one(pilot[group], means[0])
     return components
+
+
+@step
+def _has_energy(group: Floats, least: float) -> bool:
+    total = splat(0)
+    for at in range(0, group.size, LANES):
+        total = fma(load(group, at), load(group, at), total)
+    return lane_sum(total) > least
 
 
 @step

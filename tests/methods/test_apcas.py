@@ -27,7 +27,7 @@ def plain_low_rank(noisy, _):
 
 def plain_pca_wiener(noisy, pilot):
     values, vectors = np.linalg.eigh(np.cov(pilot.T, bias=True))
-    gains = values / (values + 0.8)
+    gains = values / (values + 0.8) * (values.sum() > 0.35 * 0.8)
     mean, pilot_mean = (group.mean(0, dtype=float).reshape(-1, 4, 4) for group in (noisy, pilot))
     power = fft.dctn(pilot_mean, norm="ortho") ** 2
     mean = fft.idctn(fft.dctn(mean) * power / (power + 0.8 / len(noisy))).ravel()
