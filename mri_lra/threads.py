@@ -47,6 +47,7 @@ def ordered_map(
         return
     pool = ThreadPoolExecutor(threads, thread_name_prefix="mri-lra")
     pending: deque[Future[Result]] = deque()
+    wait = True
     try:
         for job in jobs:
             pending.append(pool.submit(work, job))
@@ -54,8 +55,11 @@ def ordered_map(
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
+    except KeyboardInterrupt:
+        wait = False  # a running job may be compiling, which takes many seconds
+        raise
     finally:
-        pool.shutdown(cancel_futures=True)
+        pool.shutdown(wait, cancel_futures=True)
 
 
 def run_all(work: Callable[[Job], object], jobs: Sequence[Job], threads: int) -> None:

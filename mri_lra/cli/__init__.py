@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
 import io
+import os
 import sys
 from importlib import import_module
 from typing import Annotated
@@ -10,8 +13,10 @@ from typing import Annotated
 import typer
 
 from mri_lra._version import __version__
+from mri_lra.cli.common import INTERRUPTED
 
 _COMMANDS = ("denoise", "noise", "snr", "compare", "info", "methods", "batch", "bids")
+_ALLOCATIONS_PER_COLLECTION = 20_000
 
 app = typer.Typer(
     name="mri-lra", add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False
@@ -43,4 +48,14 @@ def main() -> None:
     # A Windows pipe cannot encode every name that a header may hold.
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
-    app(prog_name="mri-lra")
+    # Importing and unloading Numba's objects would spend a fifth of a short run in the collector.
+    gc.set_threshold(_ALLOCATIONS_PER_COLLECTION)
+    atexit.register(gc.freeze)
+    try:
+        app(prog_name="mri-lra")
+    except SystemExit as stop:
+        if stop.code == INTERRUPTED:
+            # Partial files are gone by now, and Python would wait for a thread that compiles.
+            sys.stdout.flush()
+            os._exit(INTERRUPTED)
+        raise

@@ -56,7 +56,8 @@ class _Row:
 
     @property
     def name(self) -> str:
-        return plain_text(self.cells.get("name", "")) or f"line-{self.line}"
+        typed = plain_text(self.cells.get("name", "")).replace("\N{NO-BREAK SPACE}", " ")
+        return typed or f"line-{self.line}"
 
     @property
     def who(self) -> str:
