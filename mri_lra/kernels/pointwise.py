@@ -26,15 +26,19 @@ def look_up(values: Floats, table: Floats, first: float, per_unit: float) -> Non
 
 
 @kernel
-def optimal_gains(eigenvalues: Floats, rows: int, columns: int) -> Floats:
-    """The singular-value gains with the least error under unit noise (Gavish and Donoho 2017)."""
+def gentle_gains(eigenvalues: Floats, rows: int, columns: int) -> Floats:
+    """The roots of the singular-value gains that are optimal in unit noise (Gavish, Donoho 2017).
+
+    Those are best for one group alone. Averaging overlapping groups removes more of the noise, but
+    none of the bias.
+    """
     gains = np.zeros(eigenvalues.shape, np.float32)
     for group in range(eigenvalues.shape[0]):
         for k in range(eigenvalues.shape[1]):
             value = eigenvalues[group, k]
             if value > rows + columns:
                 squared = (value - (rows + columns)) ** 2 - 4 * rows * columns
-                gains[group, k] = np.sqrt(max(squared, 0)) / value
+                gains[group, k] = np.sqrt(np.sqrt(max(squared, 0)) / value)
     return gains
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from mri_lra.kernels.algebra import centre, project, shift
 from mri_lra.kernels.collaborative import GroupFilter, Groups, filter_groups
 from mri_lra.kernels.patches import Grouping
-from mri_lra.kernels.pointwise import optimal_gains
+from mri_lra.kernels.pointwise import gentle_gains
 from mri_lra.kernels.simd import Floats
 from mri_lra.methods import parallel_analysis, wiener
 from mri_lra.methods.protocol import Context, Method
@@ -39,8 +39,8 @@ class ApcasSettings(Settings):
     wiener_patch_depth: int = setting(1, 1, 6)
     wiener_step: int = setting(6, 1, 16)
     wiener_group: int = setting(54, 2, 512)
-    wiener_radius: int = setting(15, 1, 64)
-    wiener_noise: float = setting(0.85, 0.05, 4)
+    wiener_radius: int = setting(23, 1, 64)
+    wiener_noise: float = setting(1.05, 0.05, 4)
 
 
 _VOLUME = ApcasSettings(
@@ -54,7 +54,7 @@ _VOLUME = ApcasSettings(
     wiener_step=4,
     wiener_group=48,
     wiener_radius=7,
-    wiener_noise=0.8,
+    wiener_noise=0.9,
 )
 _HEAVY_NOISE = ApcasSettings(
     shrink=False,
@@ -65,15 +65,14 @@ _HEAVY_NOISE = ApcasSettings(
     wiener_patch=9,
     wiener_step=8,
     wiener_group=66,
-    wiener_radius=23,
-    wiener_noise=0.75,
+    wiener_noise=0.85,
 )
 
 
 def defaults(context: Context) -> ApcasSettings:
     if context.preset == "fast":
         usual = _VOLUME if context.volume else ApcasSettings(step=6, group=56, radius=7)
-        return replace(usual, wiener="none", shrink=False)
+        return replace(usual, wiener="none")
     if context.volume:
         return _VOLUME
     return _HEAVY_NOISE if context.contrast < _HEAVY_NOISE_CONTRAST else ApcasSettings()
@@ -116,7 +115,7 @@ def _low_rank(settings: ApcasSettings, groups: Groups) -> tuple[Floats, Floats]:
     else:
         values, vectors, ranks = parallel_analysis.above_permutations(patches, voxels)
     shrink = settings.shrink and settings.rank_rule == "noise"
-    gains = optimal_gains(values, groups.size, voxels) if shrink else np.ones_like(values)
+    gains = gentle_gains(values, groups.size, voxels) if shrink else np.ones_like(values)
     project(patches, vectors, gains, ranks)
     shift(patches, mean)
     return patches, np.divide(np.maximum(voxels - ranks, 1), voxels, dtype=np.float32)

@@ -22,7 +22,9 @@ def plain_low_rank(noisy, _):
     u, s, vt = np.linalg.svd(noisy - noisy.mean(0), full_matrices=False)
     keep = s**2 > noise_ceiling(size, voxels)
     shrunk = np.sqrt(np.maximum((s**2 - size - voxels) ** 2 - 4 * size * voxels, 0)) / s
-    return (u * shrunk * keep) @ vt + noisy.mean(0), max(voxels - keep.sum(), 1) / voxels
+    return (u * np.sqrt(shrunk * s) * keep) @ vt + noisy.mean(0), max(
+        voxels - keep.sum(), 1
+    ) / voxels
 
 
 def plain_pca_wiener(noisy, pilot):
