@@ -35,7 +35,7 @@ _GROWTH, _RIM = 4.0, 2.2
 # A neighbourhood's mean square must exceed this before it counts as noisier than the model says.
 _ROUGH = 1.3
 # The SD, in noise SDs, that even tissue keeps after denoising.
-_EVEN = 0.2
+_EVEN = 0.25
 
 
 @kernel
@@ -195,7 +195,7 @@ def _best_shape(residual: Floats, at: int, bank: Bank, sign: float) -> tuple[int
 def _remnant(denoised: Floats, at: int, shape: int, bank: Bank, rings: Rings, sign: float) -> float:
     """The z-score of what the denoiser kept of a shape: how far it stands above its ring.
 
-    The ring counts at its mean plus its spread, so that one side of an edge does not stand out.
+    The ring counts at its mean plus 1.5 SDs, which no side of an edge or crest of a wave exceeds.
     """
     taps, bounds, scales = bank
     ring = rings[0][rings[1][shape] : rings[1][shape + 1]]
@@ -204,7 +204,7 @@ def _remnant(denoised: Floats, at: int, shape: int, bank: Bank, rings: Rings, si
         value = sign * (peek(denoised, at + tap) - peek(denoised, at))
         total, squares = total + value, squares + value * value
     mean = total / ring.size
-    level = mean + np.sqrt(max(squares / ring.size - mean * mean - _EVEN**2, 0.0))
+    level = mean + 1.5 * np.sqrt(max(squares / ring.size - mean * mean - _EVEN**2, 0.0))
     for tap in taps[bounds[shape] : bounds[shape + 1]]:
         excess += sign * (peek(denoised, at + tap) - peek(denoised, at)) - level
     return max(excess * scales[shape], 0.0)

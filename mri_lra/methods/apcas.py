@@ -63,9 +63,9 @@ _HEAVY_NOISE = ApcasSettings(
     group=112,
     radius=23,
     wiener_patch=9,
-    wiener_step=8,
-    wiener_group=66,
-    wiener_noise=0.85,
+    wiener_step=7,
+    wiener_group=60,
+    wiener_noise=0.65,
 )
 
 
