@@ -22,7 +22,6 @@ class Kind(StrEnum):
     COMPLEX = "complex"
     PHASE = "phase"
     MAP = "map"
-    OTHER = "other"
 
 
 @dataclass(frozen=True, eq=False)

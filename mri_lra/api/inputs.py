@@ -18,7 +18,7 @@ from mri_lra.io import StrPath, discover
 from mri_lra.io.contents import Stack
 from mri_lra.io.geometry import on_grid, reoriented
 from mri_lra.io.memory import hold
-from mri_lra.io.selection import Selectors, listing, select
+from mri_lra.io.selection import Selectors, listing, sound_stacks
 from mri_lra.noise.model import NoiseModel
 from mri_lra.options import (
     Correlation,
@@ -60,16 +60,6 @@ def is_path(value: object) -> bool:
     return isinstance(value, str | os.PathLike)
 
 
-def find_stacks(path: StrPath, series: Selectors = None) -> list[Stack]:
-    """The chosen MR stacks under `path`, not yet loaded. Any damage among them is an error."""
-    contents = discover(path)
-    chosen = select(contents, series)
-    if damage := next((one.damage for one in chosen if one.damage), None):
-        raise InputError(damage)
-    replace(contents, series=tuple(chosen)).require_stacks()
-    return [stack for stacks in chosen.values() for stack in stacks]
-
-
 def as_scans(
     image: Any, spacing: Sequence[float] | None = None, series: Selectors = None
 ) -> Iterator[Scan]:
@@ -78,7 +68,7 @@ def as_scans(
         return iter(hold(image, spacing).scans)
     if spacing is not None:
         raise OptionError(f"{image}: spacing is for bare arrays; a file has its own. Drop it.")
-    return (stack.load() for stack in find_stacks(image, series))
+    return (stack.load() for stack in sound_stacks(discover(image), series))
 
 
 def as_scan(image: Any, spacing: Sequence[float] | None = None, series: Selectors = None) -> Scan:
@@ -87,7 +77,7 @@ def as_scan(image: Any, spacing: Sequence[float] | None = None, series: Selector
     Phase images and maps are passed over if there is a magnitude image beside them.
     """
     found: Sequence[Scan | Stack]
-    found = find_stacks(image, series) if is_path(image) else hold(image, spacing).scans
+    found = sound_stacks(discover(image), series) if is_path(image) else hold(image, spacing).scans
     found = [stack for stack in found if stack.skip_reason is None] or found
     if len(found) > 1:
         raise InputError(
@@ -175,11 +165,6 @@ class Request:
                         f"sigma is {sigma!r}. Give a number such as 12.5, or a noise map's file."
                     ) from None
         return self.read_image(sigma)
-
-
-def noise_options(scan: Scan, **keywords: Any) -> NoiseOptions:
-    """The noise keywords as options for one scan. For several scans, keep a Request."""
-    return Request(keywords).options(scan, NoiseOptions)
 
 
 def warn(message: str, stacklevel: int = 3) -> None:

@@ -7,13 +7,13 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from mri_lra.api.inputs import Request, as_scan, find_stacks, warn
+from mri_lra.api.inputs import Request, as_scan, warn
 from mri_lra.errors import InputError
 from mri_lra.io import StrPath, discover
 from mri_lra.io.export import files_written, require_grid, stage_like
 from mri_lra.io.names import labelled
 from mri_lra.io.output import Output
-from mri_lra.io.selection import Selectors
+from mri_lra.io.selection import Selectors, sound_stacks
 from mri_lra.noise.estimate import estimate
 from mri_lra.noise.model import NoiseModel
 from mri_lra.noise.storage import save_model
@@ -89,8 +89,8 @@ def survey_noise(
     force: bool = False,
 ) -> NoiseSurvey:
     """Estimate every stack under `source`. With several, their files get the stacks' names."""
-    request = Request(keywords)
-    stacks = find_stacks(source, series)
+    request, contents = Request(keywords), discover(source)
+    stacks = sound_stacks(contents, series)
     survey = NoiseSurvey(skipped={s.name: s.skip_reason for s in stacks if s.skip_reason})
     stacks = [stack for stack in stacks if not stack.skip_reason]
     if not stacks:
@@ -106,7 +106,7 @@ def survey_noise(
     survey.written = [*(f for path in maps.values() for f in files_written(path)), *models.values()]
     for stack in stacks if maps else ():
         require_grid(stack)
-    output = Output(discover(source).paths | request.paths, force)
+    output = Output(contents.paths | request.paths, force)
     output.check(survey.written)
     with output.files() as staging:
         for stack in stacks:

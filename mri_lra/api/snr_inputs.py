@@ -17,7 +17,7 @@ from mri_lra.io import discover
 from mri_lra.io.geometry import reoriented
 from mri_lra.io.rois import read_rois
 from mri_lra.io.rois.labels import label_rois
-from mri_lra.io.selection import Selectors, select
+from mri_lra.io.selection import Selectors, sound_stacks
 from mri_lra.quality.results import Skipped
 from mri_lra.quality.study import magnitude
 from mri_lra.roi import Roi
@@ -60,11 +60,7 @@ class Reader:
         if not any(one.stacks or one.damage for one in contents.series):
             contents = discover(path, volumes=True)
         self.paths |= contents.paths
-        chosen = select(contents, series)
-        if damage := next((one.damage for one in chosen if one.damage), None):
-            raise InputError(damage)
-        replace(contents, series=tuple(chosen)).require_stacks()
-        stacks = [stack for group in chosen.values() for stack in group]
+        stacks = sound_stacks(contents, series)
         skipped = [Skipped(name=s.name, reason=s.skip_reason) for s in stacks if s.skip_reason]
         return [stack.load() for stack in stacks if not stack.skip_reason], skipped
 

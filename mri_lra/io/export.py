@@ -15,7 +15,7 @@ from mri_lra.errors import InputError, OptionError
 from mri_lra.io import sidecars
 from mri_lra.io.contents import Source, Stack
 from mri_lra.io.names import beside, volume_format
-from mri_lra.io.output import Output, Staging
+from mri_lra.io.output import Staging
 from mri_lra.io.provenance import Provenance
 from mri_lra.io.values import single_precision
 from mri_lra.io.volume import Content
@@ -47,21 +47,8 @@ def require_grid(stack: Scan | Stack) -> None:
         )
 
 
-def write_like(
-    scan: Scan, array: NDArray[Any], path: str | os.PathLike[str], output: Output | None = None
-) -> None:
-    """Write a derived volume, such as a noise map, as float32 on `scan`'s grid.
-
-    `output` holds the inputs to protect and whether to replace a file; by default none is.
-    """
-    output = output or Output()
-    output.check(files_written(path))
-    with output.files() as staging:
-        stage_like(scan, array, Path(path), staging)
-
-
 def stage_like(scan: Scan, array: NDArray[Any], path: Path, staging: Staging) -> None:
-    """`write_like`, as one of a set of files."""
+    """Stage a derived volume, such as a noise map, as float32 on `scan`'s grid."""
     if array.size == scan.data.size:
         array = array.reshape(scan.data.shape)
     _write(scan, path, staging, Content(single_precision(array), derived=True))

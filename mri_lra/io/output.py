@@ -119,12 +119,6 @@ class Staging:
                 folder.rmdir()
 
 
-def remove_leftovers(folder: Path) -> None:
-    """Delete what killed runs left under `folder`. No run may be writing there."""
-    for leftover in list(folder.rglob(f"{STAGING_PREFIX}*")):
-        shutil.rmtree(leftover, ignore_errors=True)
-
-
 def _publish(moves: list[tuple[Path, Path]]) -> None:
     """Make all the moves, or none: replaced files are kept aside until the last has succeeded."""
     if len(moves) == 1:

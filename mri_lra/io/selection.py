@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from dataclasses import replace
 from fnmatch import fnmatchcase
 from numbers import Integral
 
@@ -39,6 +40,15 @@ def select(contents: Contents, selectors: Selectors) -> dict[Series, tuple[Stack
         for series in contents.series
     }
     return {series: stacks for series, stacks in picked.items() if stacks or series in chosen}
+
+
+def sound_stacks(contents: Contents, selectors: Selectors = None) -> list[Stack]:
+    """The chosen MR stacks, not yet loaded. Any damage among them, or none at all, is an error."""
+    chosen = select(contents, selectors)
+    if damage := next((series.damage for series in chosen if series.damage), None):
+        raise InputError(damage)
+    replace(contents, series=tuple(chosen)).require_stacks()
+    return [stack for stacks in chosen.values() for stack in stacks]
 
 
 def listing(names: Iterable[str]) -> str:

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from mri_lra import OutputError
-from mri_lra.io.output import Output, remove_leftovers
+from mri_lra.io.output import Output
 from tests.io import builders as make
 
 
@@ -103,10 +103,3 @@ def test_a_full_disk_leaves_nothing_in_any_format(tmp_path):
     done = subprocess.run(command, capture_output=True, text=True)
     assert len(done.stdout.split()) == 8, done.stderr
     assert not (tmp_path / "out").exists()
-
-
-def test_leftovers_of_a_killed_run_can_be_removed(tmp_path):
-    (tmp_path / "a" / ".mri-lra-partial-x").mkdir(parents=True)
-    (tmp_path / "a" / "kept").touch()
-    remove_leftovers(tmp_path)
-    assert [path.name for path in (tmp_path / "a").iterdir()] == ["kept"]

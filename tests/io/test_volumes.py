@@ -12,8 +12,9 @@ from hypothesis import strategies as st
 
 import mri_lra
 from mri_lra import InputError, MriLraWarning, OptionError, Scan
-from mri_lra.io import write_like
+from mri_lra.io.export import stage_like
 from mri_lra.io.geometry import guess_slice_axis, on_grid, reoriented
+from mri_lra.io.output import Output
 from mri_lra.io.values import Storage
 from tests.io import builders as make
 
@@ -205,7 +206,8 @@ def test_nrrd_keeps_its_fields_and_axis_order(tmp_path):
     (old, before), (new, after) = nrrd.read(str(source)), nrrd.read(str(tmp_path / "b.nhdr"))
     np.testing.assert_array_equal(new, old, strict=True)
     np.testing.assert_equal({key: after[key] for key in before}, dict(before))
-    write_like(mri_lra.read(source)[0], SERIES[..., 0], tmp_path / "map.nrrd")
+    with Output().files() as staging:
+        stage_like(mri_lra.read(source)[0], SERIES[..., 0], tmp_path / "map.nrrd", staging)
     np.testing.assert_allclose(mri_lra.read(tmp_path / "map.nrrd")[0].affine, make.RAS)
 
 
