@@ -1,7 +1,10 @@
 import threading
 
+import numpy as np
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
+import mri_lra
 from mri_lra.threads import ordered_map, thread_count
 
 
@@ -29,3 +32,21 @@ def test_the_default_count_respects_affinity_and_slurm(monkeypatch, allocation, 
     monkeypatch.setenv("SLURM_CPUS_PER_TASK", allocation)
     assert thread_count() == expected
     assert thread_count(5) == 5
+
+
+@pytest.mark.parametrize(
+    ("function", "inner"),
+    [
+        ("estimate_noise", "mri_lra.noise.estimate.measure"),
+        ("measure_snr", "mri_lra.quality.assess.Sources"),
+    ],
+)
+def test_blas_is_held_to_one_thread_outside_denoising_too(monkeypatch, function, inner):
+    def stop_with_counts(*_):
+        raise InterruptedError({pool["num_threads"] for pool in threadpool_info()})
+
+    call = getattr(mri_lra, function)
+    monkeypatch.setattr(inner, stop_with_counts)
+    with threadpool_limits(2), pytest.raises(InterruptedError) as stopped:
+        call(np.random.default_rng(0).normal(100, 5, (32, 32)), threads=1)
+    assert stopped.value.args[0] <= {1}

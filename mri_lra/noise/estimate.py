@@ -16,12 +16,14 @@ from mri_lra.noise.sampling import Floats, Volume, spread
 from mri_lra.noise.series import pool
 from mri_lra.options import NoiseOptions
 from mri_lra.scan import Kind, Scan, as_volumes
+from mri_lra.threads import single_threaded_libraries
 
 _SMALLEST_SIDE, _FEWEST_VOXELS = 6, 200
 _ROUNDING = 1e-6  # Of bright voxels: float32 alone leaves this much.
 _WHITE = (None, None, None)
 
 
+@single_threaded_libraries()
 def estimate(scan: Scan, options: NoiseOptions, threads: int) -> NoiseModel:
     """Return the noise model of `scan`, estimating whatever `options` leaves open."""
     if isinstance(options.noise, NoiseModel):

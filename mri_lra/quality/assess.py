@@ -13,10 +13,12 @@ from mri_lra.quality.snr.measure import Signal, contrasts, measure_roi, over_all
 from mri_lra.quality.snr.methods import METHODS, Sources
 from mri_lra.quality.study import Study
 from mri_lra.roi import Roi
+from mri_lra.threads import single_threaded_libraries
 
 _LEVELS = ("warning", "ok", "note")
 
 
+@single_threaded_libraries()
 def assess_stack(study: Study) -> StackSnr:
     before = Sources(study)
     after = None if study.denoised is None else Sources(study, apparent=True)
