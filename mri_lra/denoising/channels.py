@@ -67,10 +67,10 @@ class Volume:
     def _split(self, voxels: NDArray[Any], target: NDArray[Any]) -> list[Channel]:
         if np.iscomplexobj(voxels):
             pairs = (voxels.real, target.real), (voxels.imag, target.imag)
-            return [Channel(*pair, self.index, self._scale, self._padding, False) for pair in pairs]
+            return [Channel(*pair, self._scale, self._padding, False) for pair in pairs]
         magnitude = self.scan.kind == Kind.MAGNITUDE and self.model.distribution == "gaussian"
         non_negative = magnitude and not (voxels < 0).any()
-        return [Channel(voxels, target, self.index, self._scale, self._padding, non_negative)]
+        return [Channel(voxels, target, self._scale, self._padding, non_negative)]
 
 
 @dataclass(frozen=True, eq=False)

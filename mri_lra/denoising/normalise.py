@@ -30,8 +30,6 @@ class Channel:
     ----------
     voxels, target
         Views of the input and of the place for its result.
-    volume
-        Its index in the series.
     scale
         Its noise level over that of the model's map.
     padding
@@ -42,7 +40,6 @@ class Channel:
 
     voxels: NDArray[Any]
     target: NDArray[Any]
-    volume: int
     scale: float
     padding: Flags | None
     non_negative: bool

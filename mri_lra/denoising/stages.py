@@ -15,10 +15,9 @@ from numpy.typing import NDArray
 
 from mri_lra.denoising.channels import Volume, slice_first
 from mri_lra.denoising.check import Symptoms, find_symptoms
-from mri_lra.denoising.guard import restore_details
+from mri_lra.denoising.guard import restore_details, restore_shared_details
 from mri_lra.denoising.mode import choose_mode, require_method
 from mri_lra.denoising.normalise import Channel, Flags, Normalised
-from mri_lra.denoising.series_guard import restore_shared_details
 from mri_lra.denoising.volumes import VolumeChoice, choose_from_voxels
 from mri_lra.errors import MriLraError
 from mri_lra.kernels.simd import Floats, Ints
@@ -39,7 +38,6 @@ _JOINT_METHOD = (0.05, 0.85)
 class _Prepared:
     """Channels as ``(channel, slice, y, x)`` with white noise of SD 1, and the way back."""
 
-    channels: Sequence[Channel]
     normalised: Normalised
     whitener: Whitener
     white: Floats
@@ -97,6 +95,8 @@ class Stages:
                 for channel, part in zip(channels, divide(own, [1] * len(channels)), strict=True):
                     prepared = self._prepare([channel], volume.model)
                     denoised = self._apply(self.method.denoise, prepared.white[0], part)
+                    if self._options.detail_guard:
+                        self._guard(prepared.white[0], denoised, volume.index)
                     self._finish(prepared, denoised[np.newaxis])
 
     def add_up(self, volumes: Sequence[Volume], share: Share) -> SeriesSum:
@@ -179,7 +179,7 @@ class Stages:
         if not self._settled:  # one set of settings serves the whole scan, as its record says
             self.context = replace(self.context, contrast=_contrast(white[0]))
             self.settings, self._settled = self._settings(), True
-        return _Prepared(channels, normalised, whitener, white)
+        return _Prepared(normalised, whitener, white)
 
     def _apply(
         self, form: Callable[[Floats, Any, Context], Floats], white: Floats, share: Share
@@ -195,14 +195,13 @@ class Stages:
         own = denoised.flags.writeable and not np.may_share_memory(denoised, white)
         return denoised if own else denoised.copy()
 
+    def _guard(self, white: Floats, denoised: Floats, index: int) -> None:
+        with self.timed("guard"):
+            found = restore_details(white, denoised, self.context.volume, self.context.threads)
+            self._note_details(found, white.shape, index)
+
     def _finish(self, prepared: _Prepared, denoised: Floats) -> None:
         white, normalised = prepared.white, prepared.normalised
-        volume, threads = self.context.volume, self.context.threads
-        if self._options.detail_guard:
-            with self.timed("guard"):
-                for channel, before, after in zip(prepared.channels, white, denoised, strict=True):
-                    found = restore_details(before, after, volume, threads)
-                    self._note_details(found, before.shape, channel.volume)
         with self.timed("restore"):
             whitener, floor = prepared.whitener, normalised.floor
             denoised = whitener.restore(denoised, white, normalised.image, floor)

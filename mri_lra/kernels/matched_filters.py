@@ -1,14 +1,16 @@
-"""Search a residual for small shapes, and take them out of it.
+"""Search residuals for small smooth structures, and take out their posterior mean.
 
-The residual is flat, with a margin of zeros wide enough for every access. A bank is `taps`, the
-offsets of all shapes' voxels; `bounds`, where each shape's taps begin; and `scales`, which turn
-the sum over a shape into a z-score.
+The residuals are the rows of one ``(channel, voxel)`` array, each flat with a margin of zeros wide
+enough for every access. An atom's z-score is its inner product with a residual, plus the `traces`
+value at its place. Its energy is the sum of its squared z-scores over the channels, and its log
+odds of being there are ``base + slope * energy``.
 """
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
-from numpy.typing import NDArray
 
 from mri_lra.kernels.jit import kernel, step
 from mri_lra.kernels.simd import (
@@ -16,211 +18,243 @@ from mri_lra.kernels.simd import (
     Floats,
     Ints,
     absolute,
-    lane_max,
+    copysign,
+    fma,
     lanes_less,
     load,
+    load_splat,
     lowest_bit,
     maximum,
+    minimum,
     peek,
+    poke,
     splat,
     store,
+    where_less,
 )
 
-Bank = tuple[Ints, Ints, Floats]
-Rings = tuple[Ints, Ints]  # the taps and bounds of the voxels around each shape
+RIVAL_REACH = 2  # Chosen: atoms up to so many voxels apart compete to explain one peak.
+_RIVALS = 2 * RIVAL_REACH + 1
+# Chosen, for speed: log odds that are not worth a closer look, by themselves and under the best.
+HOPELESS = -4.0
+_OUTCLASSED = 4.5
+_LEAST_POSTERIOR = 0.05  # Chosen: less would change no voxel by a fifth of the noise SD.
 
-_MOST_VOXELS = 512
-NEAR_MISS = 1.0  # Chosen: peaks that fall short by more than this are not looked at closely.
-# The z-scores at which a further shape, and a touching voxel, join a confirmed structure.
-_GROWTH, _RIM = 4.0, 2.2
-# A neighbourhood's mean square must exceed this before it counts as noisier than the model says.
-_ROUGH = 1.3
-# The SD, in noise SDs, that even tissue keeps after denoising.
-_EVEN = 0.25
+
+class Trace(NamedTuple):
+    """How a height in the denoised image becomes ``clip((height - foot) * rate, 0, top)``.
+
+    The height is the mean over all directions, or with `spots_only` the least.
+    """
+
+    foot: float
+    rate: float
+    top: float
+    spots_only: bool
+
+
+class Bank(NamedTuple):
+    """The flat offsets and weights of all atoms' voxels; where each begins; its base and slope."""
+
+    taps: Ints
+    weights: Floats
+    bounds: Ints
+    bases: Floats
+    slopes: Floats
 
 
 @kernel
-def responses(residual: Floats, places: Ints, bank: Bank) -> Floats:
-    """Each shape's z-scores at a vector's worth of voxels from each place."""
-    taps, bounds, scales = bank
-    scores = np.empty((scales.size, places.size * LANES), np.float32)
+def find_traces(
+    image: Floats, traces: Floats, start: int, end: int, steps: Ints, rule: Trace
+) -> None:
+    """Set `traces` by how far each voxel stands above its neighbours on both sides, or below them.
+
+    Along one of `steps`, that height is ``minmod(v[0] - v[step], v[0] - v[-step])``. An edge gives
+    0, and so does a NaN. The trace keeps the height's sign.
+    """
+    zero = splat(0)
+    for at in range(start, end, LANES):
+        centre, total, low, high = load(image, at), zero, splat(np.inf), splat(-np.inf)
+        for offset in steps:
+            ahead, behind = centre - load(image, at + offset), centre - load(image, at - offset)
+            lesser = copysign(minimum(absolute(ahead), absolute(behind)), ahead)
+            along = where_less(zero, ahead * behind, lesser, zero)
+            total, low, high = total + along, minimum(low, along), maximum(high, along)
+        height = maximum(low, -high) if rule.spots_only else absolute(total) / splat(steps.size)
+        size = maximum((height - splat(rule.foot)) * splat(rule.rate), zero)
+        store(traces, at, copysign(minimum(size, splat(rule.top)), total))
+
+
+@kernel
+def energies(residuals: Floats, places: Ints, bank: Bank) -> Floats:
+    """Each atom's energy at a vector's worth of voxels from each place, ``(atom, voxel)``."""
+    found = np.empty((bank.bases.size, places.size * LANES), np.float32)
     for n in range(places.size):
-        for shape in range(scales.size):
-            total = splat(0)
-            for tap in range(bounds[shape], bounds[shape + 1]):
-                total += load(residual, places[n] + taps[tap])
-            store(scores, (shape * places.size + n) * LANES, total * splat(scales[shape]))
-    return scores
+        for atom in range(bank.bases.size):
+            energy = _energy(residuals, places[n], bank, atom, splat(0))
+            store(found, (atom * places.size + n) * LANES, energy)
+    return found
 
 
 @kernel
 def find_peaks(
-    residual: Floats, start: int, end: int, bank: Bank, threshold: float
+    residuals: Floats, traces: Floats, start: int, end: int, bank: Bank, least: float
 ) -> tuple[Ints, Floats]:
-    """The voxels in a range where some shape scores above `threshold`, with a score to rank by."""
-    taps, bounds, scales = bank
+    """The voxels in a range where some atom's log odds exceed `least`, and those log odds."""
+    taps, weights, bounds, bases, slopes = bank
     places, scores = np.empty(end - start, np.int64), np.empty(end - start, np.float32)
     lanes, count = np.empty(LANES, np.float32), 0
     for at in range(start, end, 4 * LANES):
-        b0 = b1 = b2 = b3 = splat(0)
-        for shape in range(scales.size):
-            t0 = t1 = t2 = t3 = splat(0)
-            for tap in range(bounds[shape], bounds[shape + 1]):
-                first = at + peek(taps, tap)
-                t0, t1 = t0 + load(residual, first), t1 + load(residual, first + LANES)
-                t2 += load(residual, first + 2 * LANES)
-                t3 += load(residual, first + 3 * LANES)
-            scale = splat(scales[shape])
-            b0, b1 = maximum(b0, absolute(t0) * scale), maximum(b1, absolute(t1) * scale)
-            b2, b3 = maximum(b2, absolute(t2) * scale), maximum(b3, absolute(t3) * scale)
-        if lane_max(maximum(maximum(b0, b1), maximum(b2, b3))) <= threshold:
-            continue
+        b0 = b1 = b2 = b3 = splat(-np.inf)
+        for atom in range(bases.size):
+            e0 = e1 = e2 = e3 = splat(0)
+            for origin in range(at, residuals.size, residuals.shape[1]):
+                z0, z1 = load(traces, at), load(traces, at + LANES)
+                z2, z3 = load(traces, at + 2 * LANES), load(traces, at + 3 * LANES)
+                for tap in range(bounds[atom], bounds[atom + 1]):
+                    first, weight = origin + peek(taps, tap), load_splat(weights, tap)
+                    z0 = fma(weight, load(residuals, first), z0)
+                    z1 = fma(weight, load(residuals, first + LANES), z1)
+                    z2 = fma(weight, load(residuals, first + 2 * LANES), z2)
+                    z3 = fma(weight, load(residuals, first + 3 * LANES), z3)
+                e0, e1, e2, e3 = fma(z0, z0, e0), fma(z1, z1, e1), fma(z2, z2, e2), fma(z3, z3, e3)
+            base, slope = load_splat(bases, atom), load_splat(slopes, atom)
+            b0, b1 = maximum(b0, fma(slope, e0, base)), maximum(b1, fma(slope, e1, base))
+            b2, b3 = maximum(b2, fma(slope, e2, base)), maximum(b3, fma(slope, e3, base))
         for n, best in enumerate((b0, b1, b2, b3)):
+            first = at + n * LANES
             store(lanes, 0, best)
-            bits = lanes_less(splat(threshold), best)
-            while bits and at + n * LANES + lowest_bit(bits) < end:
-                places[count] = at + n * LANES + lowest_bit(bits)
-                scores[count] = lanes[lowest_bit(bits)]
+            bits = lanes_less(splat(least), best)
+            while bits and first + lowest_bit(bits) < end:
+                places[count], scores[count] = first + lowest_bit(bits), lanes[lowest_bit(bits)]
                 count += 1
                 bits &= bits - 1
     return places[:count].copy(), scores[:count].copy()
 
 
 @kernel
-def pursue(
-    residual: Floats,
-    denoised: Floats,
-    peaks: Ints,
-    bank: Bank,
-    rings: Rings,
-    neighbourhoods: tuple[Ints, Ints, Ints],
-    limits: tuple[int, int],
-    thresholds: tuple[float, NDArray[np.float64]],
-) -> Floats:
-    """Remove the structure at each peak, strongest first, and return each peak's margin.
+def mean_squares(residuals: Floats, peaks: Ints, rows: Ints, width: int, cap: float) -> Floats:
+    """The residuals' mean square around each peak, over `width` voxels of each of `rows`.
 
-    That is its evidence less the bar: above 0 where a structure was removed, and minus infinity
-    where there was nothing to examine.
-
-    A structure starts as the best-fitting shape. Its score must pass the first of `thresholds`,
-    and that shape's own with what `denoised` kept of it. Being confirmed, it needs less
-    evidence to grow: by further shapes nearby, then by single voxels that touch it. So its outline
-    need not be in the bank. `neighbourhoods` are the offsets that count as touching, nearby and
-    surrounding.
+    A voxel counts for at most `cap`, so that a structure does not pass for noise.
     """
-    touching, nearby, surrounding = neighbourhoods
-    suspect, bars = thresholds
-    members, margins = np.empty(_MOST_VOXELS, np.int64), np.empty(peaks.size, np.float32)
+    found, lanes = np.empty(peaks.size, np.float32), np.empty(LANES, np.float32)
     for n, peak in enumerate(peaks):
-        margins[n] = -np.inf
-        shape, score = _best_shape(residual, peak, bank, 0.0)
-        if abs(score) <= suspect:
-            continue  # it was the flank of a stronger structure
-        evidence = abs(score) + _remnant(denoised, peak, shape, bank, rings, np.sign(score))
-        if evidence <= bars[shape] - NEAR_MISS:
-            continue
-        roughness = _roughness(residual, peak, surrounding, score)
-        if abs(score) <= suspect * roughness:
-            continue
-        margins[n] = evidence / roughness - bars[shape]
-        if margins[n] <= 0:
-            continue
-        unit = np.sign(score) / roughness
-        count = _remove_shapes(residual, members, peak, shape, bank, nearby, limits, unit)
-        _remove_rim(residual, members, count, touching, limits, unit)
-    return margins
+        total = count = splat(0)
+        for row in rows:
+            power = splat(0)
+            for first in range(peak + row - width // 2, residuals.size, residuals.shape[1]):
+                power = fma(load(residuals, first), load(residuals, first), power)
+            total += minimum(power / splat(len(residuals)), splat(cap))
+            count += where_less(splat(0), power, splat(1), splat(0))
+        store(lanes, 0, total)
+        found[n] = _sum_of_first(lanes, width)
+        store(lanes, 0, count)
+        found[n] /= max(_sum_of_first(lanes, width), 1)
+    return found
 
 
-@step
-def _remove_shapes(
-    residual: Floats,
-    members: Ints,
-    place: int,
-    shape: int,
+@kernel
+def pursue(
+    residuals: Floats,
+    traces: Floats,
+    peaks: Ints,
+    variances: Floats,
     bank: Bank,
-    nearby: Ints,
-    limits: tuple[int, int],
-    unit: float,
-) -> int:
-    """Remove a shape, then the best one near it while that is convincing; list their voxels."""
-    taps, bounds, _ = bank
-    count, best = 0, np.inf
-    while best > _GROWTH and count + bounds[shape + 1] - bounds[shape] <= members.size:
-        voxels, total = taps[bounds[shape] : bounds[shape + 1]], 0.0
-        for tap in voxels:
-            total += residual[place + tap]
-        for tap in voxels:
-            residual[place + tap] -= total / voxels.size
-            members[count] = place + tap
-            count += 1
-        centre, best = place, 0.0
-        for offset in nearby:
-            if limits[0] <= centre + offset < limits[1]:
-                other, score = _best_shape(residual, centre + offset, bank, unit)
-                if score * unit > best:
-                    place, shape, best = centre + offset, other, score * unit
-    return count
+    rows: Ints,
+    shrinkage: float,
+) -> Floats:
+    """Take the posterior mean of a structure out of the residuals at each peak, in turn.
 
+    The rivals are all atoms within `RIVAL_REACH` along x of the peak, in each of `rows`; the first
+    row is the peak's own. With odds o, energies E and inner products r, rival k has the amplitude
 
-@step
-def _remove_rim(
-    residual: Floats,
-    members: Ints,
-    count: int,
-    touching: Ints,
-    limits: tuple[int, int],
-    unit: float,
-) -> None:
-    """Flood outwards from the members through voxels that stand out in the same direction."""
-    for n in range(members.size):
-        if n == count:
-            break
-        for offset in touching:
-            at = members[n] + offset
-            if limits[0] <= at < limits[1] and residual[at] * unit > _RIM and count < members.size:
-                residual[at] = 0
-                members[count] = at
-                count += 1
+        r[k] * E[k]² / (E[k]² + shrinkage) * o[k] / (1 + sum(o)).
 
-
-@step
-def _best_shape(residual: Floats, at: int, bank: Bank, sign: float) -> tuple[int, float]:
-    """The shape that scores highest at a voxel, with the given sign unless that is zero."""
-    taps, bounds, scales = bank
-    best, best_score = 0, 0.0
-    for shape in range(scales.size):
-        total = np.float32(0)
-        for tap in range(bounds[shape], bounds[shape + 1]):
-            total += peek(residual, at + peek(taps, tap))
-        score = np.float64(total * scales[shape])
-        if score * sign >= 0 and abs(score) > abs(best_score):
-            best, best_score = shape, score
-    return best, best_score
-
-
-@step
-def _remnant(denoised: Floats, at: int, shape: int, bank: Bank, rings: Rings, sign: float) -> float:
-    """The z-score of what the denoiser kept of a shape: how far it stands above its ring.
-
-    The ring counts at its mean plus 1.5 SDs, which no side of an edge or crest of a wave exceeds.
+    Energies are first divided by the peak's entry in `variances`. Returns the log of ``sum(o)``
+    for each peak, or -inf if it was not worth a look.
     """
-    taps, bounds, scales = bank
-    ring = rings[0][rings[1][shape] : rings[1][shape + 1]]
-    total = squares = excess = 0.0
-    for tap in ring:
-        value = sign * (peek(denoised, at + tap) - peek(denoised, at))
-        total, squares = total + value, squares + value * value
-    mean = total / ring.size
-    level = mean + 1.5 * np.sqrt(max(squares / ring.size - mean * mean - _EVEN**2, 0.0))
-    for tap in taps[bounds[shape] : bounds[shape + 1]]:
-        excess += sign * (peek(denoised, at + tap) - peek(denoised, at)) - level
-    return max(excess * scales[shape], 0.0)
+    atom_count = bank.bases.size
+    most = rows.size * atom_count * _RIVALS
+    rivals, scores = np.empty((most, 2), np.int64), np.empty((most, 3), np.float32)
+    lanes, in_play = np.empty(LANES, np.float32), np.empty(atom_count, np.bool_)
+    log_odds = np.empty(peaks.size, np.float32)
+    for n, peak in enumerate(peaks):
+        count, best, scale = 0, -np.inf, splat(1 / variances[n])
+        for row in range(rows.size):
+            first = peak + rows[row] - RIVAL_REACH
+            for atom in range(atom_count):
+                if row and not in_play[atom]:
+                    continue
+                energy = _energy(residuals, first, bank, atom, load(traces, first)) * scale
+                odds = fma(load_splat(bank.slopes, atom), energy, load_splat(bank.bases, atom))
+                bits = lanes_less(splat(max(best, HOPELESS) - _OUTCLASSED), odds) % 2**_RIVALS
+                if not row:
+                    in_play[atom] = bits != 0
+                store(lanes, 0, energy)
+                while bits:
+                    x = lowest_bit(bits)
+                    rivals[count, 0], rivals[count, 1] = first + x, atom
+                    scores[count, 0] = bank.bases[atom] + bank.slopes[atom] * lanes[x]
+                    scores[count, 1] = lanes[x] ** 2 / (lanes[x] ** 2 + shrinkage)
+                    best, count = max(best, scores[count, 0]), count + 1
+                    bits &= bits - 1
+            if best < HOPELESS:
+                break
+        hopeless = best < HOPELESS
+        log_odds[n] = (
+            -np.inf if hopeless else _take_out(residuals, bank, rivals, scores, count, best)
+        )
+    return log_odds
 
 
 @step
-def _roughness(residual: Floats, at: int, surroundings: Ints, score: float) -> float:
-    """By how much the noise around a peak exceeds the model's, the peak's own energy aside."""
-    energy = 0.0
-    for offset in surroundings:
-        energy += min(residual[at + offset] ** 2, 16.0)
-    return np.sqrt(max(1.0, (energy - score**2) / surroundings.size / _ROUGH))
+def _take_out(
+    residuals: Floats, bank: Bank, rivals: Ints, scores: Floats, count: int, best: float
+) -> float:
+    """Subtract the first `count` rivals, and return the log of their summed odds.
+
+    A rival is its place and atom. Its scores are its log odds, its gain, and room for an amplitude.
+    """
+    total = 0.0
+    for k in range(count):
+        scores[k, 0] = np.exp(scores[k, 0] - best)
+        total += scores[k, 0]
+    with_nothing = total + np.exp(-best)
+    if total > _LEAST_POSTERIOR * with_nothing:
+        for origin in range(0, residuals.size, residuals.shape[1]):
+            for k in range(count):
+                place, atom, z = origin + rivals[k, 0], rivals[k, 1], 0.0
+                for tap in range(bank.bounds[atom], bank.bounds[atom + 1]):
+                    z += peek(bank.weights, tap) * peek(residuals, place + peek(bank.taps, tap))
+                scores[k, 2] = z * scores[k, 1] * scores[k, 0] / with_nothing
+            for k in range(count):
+                place, atom = origin + rivals[k, 0], rivals[k, 1]
+                for tap in range(bank.bounds[atom], bank.bounds[atom + 1]):
+                    at = place + peek(bank.taps, tap)
+                    poke(
+                        residuals, at, peek(residuals, at) - scores[k, 2] * peek(bank.weights, tap)
+                    )
+    return best + np.log(total)
+
+
+@step
+def _energy(residuals: Floats, first: int, bank: Bank, atom: int, trace: Floats) -> Floats:
+    """An atom's energy at a vector's worth of voxels."""
+    energy = splat(0)
+    for origin in range(first, residuals.size, residuals.shape[1]):
+        z = trace
+        for tap in range(bank.bounds[atom], bank.bounds[atom + 1]):
+            z = fma(
+                load_splat(bank.weights, tap), load(residuals, origin + peek(bank.taps, tap)), z
+            )
+        energy = fma(z, z, energy)
+    return energy
+
+
+@step
+def _sum_of_first(values: Floats, count: int) -> float:
+    total = 0.0
+    for n in range(count):
+        total += values[n]
+    return total

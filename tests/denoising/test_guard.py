@@ -7,7 +7,7 @@ from scipy import ndimage
 from mri_lra import read
 from mri_lra.denoising.guard import restore_details
 from mri_lra.denoising.run import denoise_scan
-from mri_lra.kernels.matched_filters import find_peaks, responses
+from mri_lra.kernels.matched_filters import find_peaks
 from mri_lra.options import DenoiseOptions
 from tests.denoising.scenes import denoised, known_noise, rms, scan_of, with_noise
 

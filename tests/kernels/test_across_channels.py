@@ -3,11 +3,11 @@
 import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
+from mri_lra.kernels.shared_shapes import energies, remove_shared
 from numpy.lib.stride_tricks import sliding_window_view
 
 from mri_lra.kernels.matching import match
 from mri_lra.kernels.patches import flat_offsets
-from mri_lra.kernels.shared_shapes import energies, remove_shared
 from mri_lra.kernels.simd import LANES
 from mri_lra.kernels.spanning import MEAN_NOISE, spanning_wiener
 
