@@ -15,6 +15,7 @@ import sys
 import warnings
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from functools import cache
 from itertools import product
@@ -30,10 +31,20 @@ from benchmarks.scanner import Scanner
 MOST_LOSS_DB, MOST_DARKENING, LEAST_SNR = 0.3, 0.03, 5
 SNRS = (3, 5, 8, 12, 20, 35, 60, 100)
 COILS = (1, 1, 1, 2, 4, 8, 16, 32)
+# The forms that the scanner makes, with its settings for each.
+RECONSTRUCTIONS = {
+    "zero-filled": {"zero_fill": (1.5, 1.5, 1)},
+    "accelerated": {"acceleration": 3},
+    "normalised": {"normalised": True},
+    "partial Fourier": {"partial_fourier": 0.75, "acceleration": 2},
+    "radial filter": {"radial": "tukey"},
+}
 FORMS = (
     *("whole", "masked", "stripped", "cropped", "offset", "inverted"),
-    *("coarse", "coarse stripped", "resampled", "zero-filled"),
+    *("coarse", "coarse stripped", "resampled", *RECONSTRUCTIONS),
 )
+# The noise estimate was fitted on these seeds, so only others test it.
+FITTED_SEEDS = range(7)
 COARSE_MM, SLICES = 4.0, 8
 IN_PLANE = np.ones((3, 3, 1), bool)
 
@@ -123,9 +134,9 @@ def prepare(recipe: Recipe) -> Trial:
     if form == "inverted":
         truth = np.maximum(1.2 * np.percentile(truth, 99.9) - truth, 0)
     sigma = float(np.median(truth[inside])) / recipe.snr
-    factor = 1.5 if form == "zero-filled" else 1
     percent = 100 * sigma / np.percentile(truth, 99.9)
-    scanner = Scanner(percent, recipe.coils, zero_fill=(factor, factor, 1))
+    scanner = Scanner(percent, recipe.coils, **RECONSTRUCTIONS.get(form, {}))
+    factor = scanner.zero_fill[0]
     noisy, truth = scanner.scan(truth, recipe.seed)[0], np.abs(scanner.reconstruct(truth))
     spacing = (spacing[0] / factor, spacing[1] / factor, spacing[2])
     if form == "resampled":
@@ -160,9 +171,12 @@ def judge(trial: Trial, denoised: np.ndarray) -> Verdict:
 
 
 def run(recipe: Recipe) -> Verdict:
-    trial = prepare(recipe)
+    return denoise_and_judge(prepare(recipe))
+
+
+def denoise_and_judge(trial: Trial) -> Verdict:
     with warnings.catch_warnings(action="ignore", category=mri_lra.MriLraWarning):
-        return judge(trial, mri_lra.denoise(trial.noisy, spacing=trial.spacing))
+        return judge(trial, mri_lra.denoise(trial.noisy, spacing=trial.spacing, threads=1))
 
 
 def _block(anatomy: Anatomy) -> list[int]:
@@ -197,12 +211,15 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--data", type=Path, help="the folder of real scans")
     parser.add_argument("--draws", type=int, default=3, help="cases per anatomy and form")
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--seed", type=int, default=FITTED_SEEDS.stop)
     args = parser.parse_args()
     anatomies = [PHANTOM, *(real_anatomies(args.data) if args.data else [])]
     by_form: dict[str, list[Verdict]] = defaultdict(list)
-    for recipe in recipes(anatomies, args.draws, args.seed):
-        by_form[recipe.form].append(verdict := run(recipe))
+    cases = list(recipes(anatomies, args.draws, args.seed))
+    with ProcessPoolExecutor() as pool:
+        verdicts = list(pool.map(run, cases))
+    for recipe, verdict in zip(cases, verdicts, strict=True):
+        by_form[recipe.form].append(verdict)
         if verdict.harmed:
             print(f"HARMED {recipe}: {verdict.gain_db:+.2f} dB, {verdict.darkening:.1%} darker")
     print("| Form | Cases | Mean gain | Least gain | Most darkening | Harmed |")

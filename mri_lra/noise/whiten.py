@@ -18,6 +18,9 @@ from mri_lra.threads import run_all
 
 # Fitted, of the strongest band's power. Weaker frequencies hold more leakage than measured noise.
 _STOPBAND = 0.04
+# Fitted, of the mean power. Near the floor, the magnitude spreads noise to frequencies that the
+# filter had emptied. Dividing by less would amplify it, and it would be kept as a checkerboard.
+_LEAST_POWER = 0.5
 # Fitted on zero-filled scans: the local mean square, in noise variances, that noise leaves in the
 # dropped frequencies. Taking the magnitude puts the first there in air, and the second is what
 # bright tissue has from rounding and from the image's borders.
@@ -101,9 +104,8 @@ def _passband_amplitudes(power: Spectrum, length: int) -> Floats:
     """The noise SD of each DCT coefficient, up to the last that holds measured noise."""
     centres = (np.arange(power.size) + 0.5) / power.size
     sampled = np.interp((np.arange(length) + 0.5) / length, centres, power)
-    floor = _STOPBAND * sampled.max()
-    passband = sampled[: np.flatnonzero(sampled >= floor)[-1] + 1]
-    return np.sqrt(np.maximum(passband, floor)).astype(np.float32)
+    passband = sampled[: np.flatnonzero(sampled >= _STOPBAND * sampled.max())[-1] + 1]
+    return np.sqrt(np.maximum(passband, _LEAST_POWER * power.mean())).astype(np.float32)
 
 
 def _structure(dropped: Floats, leakage: Floats) -> Floats:
