@@ -164,7 +164,9 @@ def _sensitivities(shape: tuple[int, ...]) -> np.ndarray:
 
 def _near(body: np.ndarray, voxels: int) -> np.ndarray:
     """1 in the body, falling to 0 a few `voxels` outside it."""
-    return ndimage.gaussian_filter(ndimage.binary_dilation(body, iterations=voxels) * 1.0, voxels / 2)
+    return ndimage.gaussian_filter(
+        ndimage.binary_dilation(body, iterations=voxels) * 1.0, voxels / 2
+    )
 
 
 def _normalisation(body: np.ndarray) -> np.ndarray:

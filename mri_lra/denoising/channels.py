@@ -12,7 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mri_lra.denoising.normalise import Channel, Flags
-from mri_lra.denoising.phase import StoredPhase, combine, smooth_phase
+from mri_lra.denoising.phase import StoredPhase, combine
+from mri_lra.denoising.rotation import real_signal, smooth_phase
 from mri_lra.noise.chi import noncentral_mean
 from mri_lra.noise.model import NoiseModel
 from mri_lra.scan import Kind, Scan, as_volumes
@@ -64,6 +65,11 @@ class Volume:
     def _padding(self) -> Flags | None:
         return None if self.scan.padding is None else self._own(as_volumes(self.scan.padding))
 
+    def _measured(self, image: NDArray[Any], z: int) -> NDArray[Any]:
+        """Slice `z` with zeros where it holds no measurement."""
+        padding = self._padding
+        return np.where(np.isfinite(image) & (padding is None or ~padding[z]), image, 0)
+
     def _split(self, voxels: NDArray[Any], target: NDArray[Any]) -> list[Channel]:
         if np.iscomplexobj(voxels):
             pairs = (voxels.real, target.real), (voxels.imag, target.imag)
@@ -74,53 +80,72 @@ class Volume:
 
 
 @dataclass(frozen=True, eq=False)
-class TurnedVolume(Volume):
-    """A complex volume, or a magnitude with its `phase`, with the smooth phase turned away.
+class RotatedVolume(Volume):
+    """A complex volume with its smooth phase rotated away.
 
-    `keep_floor` gives a magnitude the bias that its noise would have caused.
+    The imaginary part is then noise, but for where the phase is sharp, so it is denoised too.
     """
 
-    phase: StoredPhase | None
-    keep_floor: bool
     threads: int
-
-    @property
-    def width(self) -> int:
-        return 2
 
     @contextmanager
     def channels(self, store: bool = True) -> Iterator[list[Channel]]:
-        voxels, target, padding = (
-            self._own(self.scan.volumes),
-            self._own(self.result),
-            self._padding,
-        )
-        turns, turned, denoised = np.empty((3, *voxels.shape), np.complex64)
+        voxels, target = self._own(self.scan.volumes), self._own(self.result)
+        phases, rotated, denoised = np.empty((3, *voxels.shape), np.complex64)
+
+        @np.errstate(all="ignore")
+        def rotate(z: int) -> None:
+            image = voxels[z].astype(np.complex64)
+            phases[z] = smooth_phase(self._measured(image, z))
+            rotated[z] = image * phases[z].conj()
+
+        @np.errstate(all="ignore")
+        def rotate_back(z: int) -> None:
+            changed = np.isfinite(rotated[z]) & (denoised[z] != rotated[z])
+            target[z] = np.where(changed, denoised[z] * phases[z], voxels[z])
+
+        run_all(rotate, range(len(voxels)), self.threads)
+        yield self._split(rotated, denoised)
+        if store:
+            run_all(rotate_back, range(len(voxels)), self.threads)
+
+
+@dataclass(frozen=True, eq=False)
+class PhasedVolume(Volume):
+    """A magnitude volume whose `phase` makes it one channel with Gaussian noise.
+
+    `keep_floor` gives the result the bias that the magnitude's noise would have caused.
+    """
+
+    phase: StoredPhase
+    keep_floor: bool
+    threads: int
+
+    @contextmanager
+    def channels(self, store: bool = True) -> Iterator[list[Channel]]:
+        voxels, target = self._own(self.scan.volumes), self._own(self.result)
         sigma = self.model.sigma_map.transpose(slice_first(self.scan))
+        signal, denoised = np.empty((2, *voxels.shape), np.float32)
 
         @np.errstate(all="ignore")
-        def turn_away(z: int) -> None:
-            if self.phase is None:
-                image = voxels[z].astype(np.complex64)
-            else:
-                image = combine(voxels[z], self._own(self.phase.values)[z], self.phase.turn)
-            usable = np.isfinite(image) if padding is None else np.isfinite(image) & ~padding[z]
-            turns[z] = smooth_phase(np.where(usable, image, 0))
-            turned[z] = image * turns[z].conj()
+        def remove_floor(z: int) -> None:
+            level, angles = sigma[z] * np.float32(self._scale), self._own(self.phase.values)[z]
+            image = combine(voxels[z] / level, angles, self.phase.turn)
+            found = level * real_signal(self._measured(image, z))
+            signal[z] = np.where(np.isfinite(image), found, np.nan)
 
         @np.errstate(all="ignore")
-        def turn_back(z: int) -> None:
-            values = denoised[z] * turns[z] if self.phase is None else np.abs(denoised[z])
-            if self.phase is not None and self.keep_floor:
-                level = sigma[z] * self._scale
+        def write(z: int) -> None:
+            values, level = np.abs(denoised[z]), sigma[z] * self._scale
+            if self.keep_floor:
                 values = values + level * np.interp(values / level, *_rician_bias())
-            changed = np.isfinite(turned[z]) & (denoised[z] != turned[z])
+            changed = np.isfinite(signal[z]) & (denoised[z] != signal[z])
             target[z] = np.where(changed, values, voxels[z])
 
-        run_all(turn_away, range(len(voxels)), self.threads)
-        yield self._split(turned, denoised)
+        run_all(remove_floor, range(len(voxels)), self.threads)
+        yield [Channel(signal, denoised, self._scale, self._padding, False)]
         if store:
-            run_all(turn_back, range(len(voxels)), self.threads)
+            run_all(write, range(len(voxels)), self.threads)
 
 
 def _is_constant(voxels: NDArray[Any]) -> bool:

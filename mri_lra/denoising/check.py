@@ -12,6 +12,7 @@ import numpy as np
 from mri_lra.denoising.normalise import Flags
 from mri_lra.kernels.simd import Floats
 from mri_lra.noise.estimation.sampling import is_foreground
+from mri_lra.noise.estimation.sigma import SigmaEstimate
 from mri_lra.noise.model import Doubt, NoiseModel
 from mri_lra.options import DenoiseOptions
 
@@ -81,12 +82,7 @@ def safer_model(model: NoiseModel, symptoms: list[Symptoms], options: DenoiseOpt
             model = _doubting(model, Doubt.ANATOMY_REMOVED)
         else:
             factor = min(at_edges**_LEVEL_POWER, _MOST_LOWERING)
-            model = replace(
-                _doubting(model, Doubt.ROUGH_LEVEL),
-                sigma=model.sigma / factor,
-                sigma_map=model.sigma_map / np.float32(factor),
-                level_error=(1 + model.level_error) * factor - 1,
-            )
+            model = SigmaEstimate.of(model).lowered(factor).into(model)
             darkest *= factor
     if darkest < _UNDER_FLOOR and model.coils > 1 and options.bias_correction:
         if all_given or options.coils is not None:

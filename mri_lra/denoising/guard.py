@@ -171,7 +171,7 @@ def _expect_more(finds: Ints, residuals: Residuals, traces: Floats) -> tuple[Int
 
 
 def _traces(denoised: Floats, residuals: Residuals, rule: Trace | None, threads: int) -> Floats:
-    """What the denoiser's own trace of a structure adds to the z-scores, laid out as `residuals`."""
+    """What the denoiser's trace of a structure adds to the z-scores, laid out as `residuals`."""
     traces = np.zeros(residuals.flat.shape[1], np.float32)
     if rule is not None:
         image, plane = np.full_like(traces, np.nan), residuals.strides[0]
@@ -196,6 +196,6 @@ def _banks(prior: _Prior, residuals: Residuals) -> tuple[Bank, Bank]:
     taps = sought.offsets @ residuals.strides
     bank = Bank(taps, sought.weights, sought.bounds, bases.astype(np.float32), slopes)
     # Noise that whitening left correlated gives some atoms more energy.
-    bank = bank._replace(slopes=slopes / np.maximum(residuals.usual_variances(bank), 1))
+    slopes /= np.maximum(residuals.usual_variances(bank), 1)
     few = slice(sought.coarse)
     return bank, bank._replace(bases=bank.bases[few], slopes=bank.slopes[few])

@@ -1,9 +1,4 @@
-"""Use the phase, so that the noise is Gaussian and has no floor.
-
-Phase changes from shot to shot, so raw real and imaginary parts share little across volumes. With
-each slice's smooth phase turned away, the real part is the anatomy. The imaginary part is noise,
-but for where the phase is sharp, as at veins and fat, so it is denoised too.
-"""
+"""Find how a stored phase is scaled, and whether it belongs to the magnitude and can help it."""
 
 from __future__ import annotations
 
@@ -15,29 +10,37 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from mri_lra.denoising.rotation import misfit, smooth_phase
 from mri_lra.errors import InputError
+from mri_lra.kernels.demodulation import Complexes
 from mri_lra.kernels.simd import Floats
 from mri_lra.noise.estimation.sampling import is_foreground
 from mri_lra.noise.model import NoiseModel
 from mri_lra.robust import robust_sd
 from mri_lra.scan import Scan, as_volumes
 
-Complexes = NDArray[np.complex64]
-
 # A whole turn as scanners and converters store it: in radians, turns, half turns, degrees,
 # milliradians, and 8, 12, 13 and 16 bits.
 _USUAL_TURNS = (2 * pi, 1, 2, 360, 2000 * pi, 256, 4096, 8192, 65536)
-# Fitted: the SDs, in voxels, of the windows that a slice's phase may be smoothed with.
-_WINDOWS = (1.5, 3.0)
 # The imaginary part's SD over the noise's, in bright tissue, within which the phase is believed.
 _BELIEVABLE = (0.4, 1.8)
 # Chosen, in noise SDs: from here on the magnitude's bias is under a sixtieth of one, and the fine
 # structure of a true phase can outweigh the noise.
 _STRONG_SIGNAL = 30
+# Chosen, in noise SDs: tissue whose mean magnitude lies in this range is near the floor.
+_DIM = (1.5, 4.0)
+_FEWEST_DIM = 150  # Chosen: fewer voxels prove nothing.
+# Noise that shortens a voxel also turns it. In dim tissue that correlates the magnitude with the
+# cosine of the angle by 0.15 to 0.3. Chosen: a phase with less than this has other noise.
+_LEAST_COUPLING = 0.1
+_LEAST_IMAGINARY_NOISE = 0.85  # Chosen, of the real part's SD: with less, the floor would stay.
+_LEAST_TRUSTED = 0.7  # Chosen: the magnitude must not take over more of the dim tissue.
+_MOST_DARKENING = 0.017  # Chosen: the fraction of the tissue's signal that rotation may lose.
 _SAMPLED_SLICES = 6  # Chosen: enough for a steady SD.
 _MOST_COILS = 1.5  # beyond this, no one phase goes with the magnitude
 _MOST_GAPS = 0.01  # Chosen: the share of voxels that may stay noisy for want of a phase.
 _LIKE_MAGNITUDE = 0.9  # Chosen: a correlation with the magnitude that no true phase reaches.
+_MISMATCH = "its noise does not match the magnitude's, so it may be filtered or from another scan"
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,27 +91,11 @@ def fit_phase(
         return "it rises and falls with the magnitude, so it seems to be a magnitude image"
     turn = _find_turn(magnitudes, sample)
     if turn is not None:
-        return StoredPhase(phase, turn)
+        return _fault_near_floor(combine(magnitudes, sample, turn)) or StoredPhase(phase, turn)
     sizes = magnitudes[np.isfinite(magnitudes)]
     if sizes.size and np.median(sizes[is_foreground(sizes)]) > _STRONG_SIGNAL:
         return None
-    return "its noise does not match the magnitude's, so it may be filtered or from another scan"
-
-
-def smooth_phase(image: Complexes) -> Complexes:
-    """A factor of size 1 with the smooth phase of a ``(y, x)`` slice.
-
-    Each voxel and those that touch it are left out of its own estimate. Otherwise its noise would
-    turn towards the real axis, and bring the floor back.
-    """
-    largest = np.abs(image).max()
-    if not largest > 0:
-        return np.ones_like(image)
-    image = image / largest
-    ramp = _ramp(image)
-    level = image * ramp.conj()
-    candidates = [_unit(_mean_of_surroundings(level, window)) for window in _WINDOWS]
-    return ramp * min(candidates, key=lambda turn: np.abs((level * turn.conj()).imag).sum())
+    return _MISMATCH
 
 
 def combine(magnitude: NDArray[Any], phase: NDArray[Any], turn: float) -> Complexes:
@@ -151,6 +138,36 @@ def _find_turn(magnitudes: Floats, phases: NDArray[Any]) -> float | None:
     return min(misfits, key=misfits.__getitem__, default=None)
 
 
+def _fault_near_floor(slices: Complexes) -> str:
+    """Why the phase would bias dim tissue in these slices, whose noise has SD 1; or ""."""
+    from scipy.ndimage import uniform_filter
+
+    slices = np.where(np.isfinite(slices), slices, 0)
+    rotated = np.stack([image * smooth_phase(image).conj() for image in slices])
+    size = np.abs(slices)
+    brightness = uniform_filter(size, (1, 7, 7))
+    dim = (_DIM[0] < brightness) & (brightness < _DIM[1]) & (size > 0)
+    if np.count_nonzero(dim) < _FEWEST_DIM:
+        return ""
+    capped = np.minimum(size, _DIM[1])  # so that a bright edge does not drown the noise
+    change = (capped - uniform_filter(capped, (1, 5, 5)))[dim]
+    cosine = np.cos(np.angle(rotated[dim]))
+    cosine -= cosine.mean()
+    if change @ cosine <= _LEAST_COUPLING * np.linalg.norm(change) * np.linalg.norm(cosine):
+        return _MISMATCH
+    detail = (rotated - uniform_filter(rotated, (1, 3, 3)))[dim]
+    if robust_sd(detail.imag) < _LEAST_IMAGINARY_NOISE * min(robust_sd(detail.real), 1):
+        return _MISMATCH
+    # The magnitude is the witness: signal that rotation missed is left in the imaginary part.
+    trusted = 1 - np.stack([misfit(one) for one in rotated])[dim].mean()
+    missed = trusted * (np.mean(np.square(rotated.imag[dim])) - 1)
+    if trusted < _LEAST_TRUSTED or missed > 2 * _MOST_DARKENING * (
+        np.mean(np.square(size[dim])) - 2
+    ):
+        return "it changes too fast from voxel to voxel to be followed at this SNR"
+    return ""
+
+
 def _possible_turns(phases: NDArray[Any]) -> Iterator[float]:
     finite = phases[np.isfinite(phases)]
     span = float(np.ptp(finite)) if finite.size else 0
@@ -176,32 +193,3 @@ def _imaginary_spread(slices: Complexes) -> float:
     if not measured.any():
         return 0.0
     return robust_sd(detail[measured & (brightness >= np.median(brightness[measured]))])
-
-
-def _ramp(image: Complexes) -> Complexes:
-    """The linear phase that an echo off the centre of k-space gives. Smoothing would cancel it."""
-    down, across = np.vdot(image[:-1], image[1:]), np.vdot(image[:, :-1], image[:, 1:])
-    y, x = (
-        np.exp(1j * np.angle(step) * np.arange(length)).astype(np.complex64)
-        for step, length in zip((down, across), image.shape, strict=True)
-    )
-    return np.outer(y, x)
-
-
-def _mean_of_surroundings(image: Complexes, window: float) -> Complexes:
-    """A Gaussian window with its middle 3×3 voxels cut out."""
-    from scipy.ndimage import correlate1d
-
-    def blurred(reach: int) -> Complexes:
-        weights = np.exp(-0.5 * (np.arange(-reach, reach + 1) / window) ** 2)
-        parts = np.ascontiguousarray(image).view(np.float32).reshape(*image.shape, 2)
-        for axis in (0, 1):
-            parts = correlate1d(parts, weights, axis, mode="constant")
-        return parts.view(np.complex64)[..., 0]
-
-    return blurred(round(2.5 * window)) - blurred(1)
-
-
-def _unit(values: Complexes) -> Complexes:
-    size = np.abs(values)
-    return np.divide(values, size, out=np.ones_like(values), where=size > 1e-20)

@@ -105,7 +105,7 @@ class Residuals:
     def tail_variance(self, bank: Bank) -> float:
         """The variance of Gaussian noise with as many high peaks, beyond what `bank` allows for.
 
-        A vendor's edge filter turns noise into short streaks, which must not come back as scratches.
+        A vendor's edge filter turns noise into streaks, which must not come back as scratches.
         """
         if not self._sample.size:
             return 1.0

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mri_lra.denoising.channels import TurnedVolume, Volume
+from mri_lra.denoising.channels import PhasedVolume, RotatedVolume, Volume
 from mri_lra.denoising.check import safer_model
 from mri_lra.denoising.faint import faint_volumes
 from mri_lra.denoising.mode import why_not_volume
@@ -38,11 +38,12 @@ def denoise_scan(
     mask: Flags | None = None,
     progress: Progress | None = None,
     phase: NDArray[Any] | None = None,
+    echoes: int = 1,
 ) -> tuple[Scan, Record]:
     """Return a copy of `scan` with denoised `data`, and the record of the run.
 
     `mask` is shaped ``(x, y, slice)``; voxels outside it keep their values. `phase` is shaped like
-    the scan's data, in any scaling.
+    the scan's data, in any scaling. `echoes` says how many related scans take turns as volumes.
     """
     if refused := refusal(scan):
         raise InputError(f"{scan.name} is not denoised: {refused.reason}. Give a magnitude image.")
@@ -64,8 +65,8 @@ def denoise_scan(
     result = np.empty(scan.volumes.shape, scan.data.dtype, order="F")
     with single_threaded_libraries():
         with stages.timed("noise"):
-            model = estimate(oriented, options, stages.context.threads)
-            noise_volumes = count_noise_volumes(oriented)
+            noise_volumes = count_noise_volumes(oriented, echoes)
+            model = estimate(oriented, options, stages.context.threads, noise_volumes)
             images = result.shape[3] - noise_volumes if model.sigma > 0 else 0
             fitted = (
                 fit_phase(oriented, phase, model, images) if phase is not None and images else None
@@ -148,14 +149,16 @@ def _volumes(
     threads: int,
 ) -> list[Volume]:
     """The first `count` volumes, in the form in which they are denoised."""
-    if phase is None and not (np.iscomplexobj(scan.data) and options.volumes != "separate"):
-        return [Volume(scan, index, model, result) for index in range(count)]
     gaussian = replace(model, distribution="gaussian", coils=1)
-    keep_floor = not options.bias_correction and model.distribution != "gaussian"
-    return [
-        TurnedVolume(scan, index, gaussian, result, phase, keep_floor, threads)
-        for index in range(count)
-    ]
+    if phase is not None:
+        keep_floor = not options.bias_correction and model.distribution != "gaussian"
+        return [
+            PhasedVolume(scan, index, gaussian, result, phase, keep_floor, threads)
+            for index in range(count)
+        ]
+    if np.iscomplexobj(scan.data) and options.volumes != "separate":
+        return [RotatedVolume(scan, index, gaussian, result, threads) for index in range(count)]
+    return [Volume(scan, index, model, result) for index in range(count)]
 
 
 def _denoise(stages: Stages, volumes: Sequence[Volume], asked: Volumes) -> VolumeChoice:

@@ -18,6 +18,7 @@ from mri_lra.denoising.check import Symptoms, find_symptoms
 from mri_lra.denoising.guard import restore_details, restore_shared_details
 from mri_lra.denoising.mode import choose_mode, require_method
 from mri_lra.denoising.normalise import Channel, Flags, Normalised
+from mri_lra.denoising.texture import restore_texture
 from mri_lra.denoising.volumes import VolumeChoice, choose_from_voxels
 from mri_lra.errors import MriLraError
 from mri_lra.kernels.simd import Floats, Ints
@@ -199,6 +200,8 @@ class Stages:
         with self.timed("guard"):
             found = restore_details(white, denoised, self.context.volume, self.context.threads)
             self._note_details(found, white.shape, index)
+            if not self.context.volume:
+                restore_texture(white, denoised, self.context.threads)
 
     def _finish(self, prepared: _Prepared, denoised: Floats) -> None:
         white, normalised = prepared.white, prepared.normalised

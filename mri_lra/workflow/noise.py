@@ -14,6 +14,7 @@ from mri_lra.io.formats.volume import files_written
 from mri_lra.io.output import Output, Staging
 from mri_lra.io.sinks import require_grid, stage_like
 from mri_lra.noise.estimation.estimate import estimate
+from mri_lra.noise.estimation.noise_volumes import count_noise_volumes
 from mri_lra.noise.model import NoiseModel
 from mri_lra.noise.storage import save_model
 from mri_lra.outcome import refusal
@@ -58,7 +59,7 @@ class NoiseOperation(Operation[Estimate]):
         family = [one.parts[0] for one in contrasts_with(stack, () if apart else group.stacks, ())]
         scans = [one.load() for one in family]
         doubts = tuple(dict.fromkeys(doubt for scan in scans for doubt in scan.warnings))
-        shared = estimate_scan(replace(join(scans), warnings=doubts), self.request)
+        shared = estimate_scan(replace(join(scans), warnings=doubts), self.request, len(scans))
         return {
             one: _with_map(model_of(shared, index, len(scans)), scan)
             for index, (one, scan) in enumerate(zip(family, scans, strict=True))
@@ -97,7 +98,7 @@ def survey_noise(
     return run
 
 
-def estimate_scan(scan: Scan, request: Request) -> NoiseModel:
+def estimate_scan(scan: Scan, request: Request, echoes: int = 1) -> NoiseModel:
     if refused := refusal(scan, measuring=True):
         raise InputError(
             f"{scan.name}: no image with MR noise ({refused.reason}). Give a magnitude image."
@@ -109,7 +110,9 @@ def estimate_scan(scan: Scan, request: Request) -> NoiseModel:
         warn(f"{scan.name}: {doubt}", stacklevel=4)
     if scan.already_denoised:
         warn(f"{scan.name}: mri-lra has denoised it, so this is not the scanner's noise.", 4)
-    model = estimate(scan, options, thread_count(options.threads))
+    model = estimate(
+        scan, options, thread_count(options.threads), count_noise_volumes(scan, echoes)
+    )
     for message in (doubt.message for doubt in model.doubts):
         warn(f"{scan.name}: {message}", stacklevel=4)
     return model

@@ -90,7 +90,7 @@ class GroupDenoiser:
         images = [scans[contrast.parts[0]] for contrast in contrasts]
         options = options_for_all(self.request.options_for(whole), images)
         mask = None if self.mask is None else mask_on(self.mask, whole)
-        done, record = denoise_scan(whole, options, mask, self.progress_of(stacks), phase)
+        done, record = denoise_scan(whole, options, mask, self.progress_of(stacks), phase, count)
         record = replace(
             record,
             phase_used=record.phase_used or paired,

@@ -12,6 +12,7 @@ import numpy as np
 
 from mri_lra.noise.chi import chi_skewness, coils_for_ratio, coils_for_skewness
 from mri_lra.noise.estimation.blocks import Blocks
+from mri_lra.noise.estimation.overrides import ONE_COIL
 from mri_lra.noise.estimation.sampling import TINY, Doubles, Flags, Floats, flatten, is_outside
 from mri_lra.options import MOST_COILS
 from mri_lra.robust import robust_sd
@@ -21,7 +22,6 @@ from mri_lra.robust import robust_sd
 _FEWEST_VOXELS, _LEAST_SHARE, _MOST_BLOCKS = 500, 0.02, 3000
 # Chosen: few scanners sum more channels in squares, so a higher count must be proven, not only fit.
 MOST_USUAL_COILS = 36
-_ONE_COIL = 1.35  # Counts under this are one coil with a trace of signal.
 _LEAST_MEAN_OVER_SD = 1.2  # One coil's air has 1.91.
 _DARKEST_PERCENT = 8
 # The air grows in steps of brightness up to a multiple of the darkest, from a start just above it,
@@ -38,7 +38,7 @@ _LEAST_OUTSIDE = 0.5
 # the means of air blocks scatter by at most this multiple of chance.
 _OBJECT_PERCENT, _STANDS_CLEAR, _MOST_SCATTER = 95, 1.4, 1.5
 # The range of a chi distribution's skewness that real air shows, before chance is allowed for.
-_LEAST_SKEW, _MOST_SKEW, _SKEW_ERRORS = 0.6, 1.1, 2.5
+_LEAST_SKEW, _SKEW_SLACK, _SKEW_ERRORS = 0.6, 1.0, 2.5
 # Chance and shading add this to the correlation in air, and a filter after the magnitude gives at
 # most the second.
 _CORRELATION_SLACK, _MOST_LATE_CORRELATION = 0.02, 0.3
@@ -59,6 +59,8 @@ class AirBlocks:
     safe_coils
         That count, or a lower one if they are too skewed for it. An added constant raises the mean
         as a floor does, but leaves the skewness as it was.
+    skewness_error
+        The standard error of the air's skewness, relative to that of so many coils.
     correlation_bounds
         Along each axis, the least and the most correlation that the noise in tissue can have.
     """
@@ -67,6 +69,7 @@ class AirBlocks:
     mean_square: Doubles
     coils: float
     safe_coils: float
+    skewness_error: float
     correlation_bounds: tuple[tuple[float, float] | None, ...]
 
 
@@ -101,7 +104,7 @@ def find_air(blocks: Blocks, tissue: Flags) -> AirBlocks | None:
     voxels /= voxels.mean(axis=(1, 2, 3), keepdims=True)
     pooled_variance = float(np.var(voxels)) / (1 - 1 / prod(blocks.counts))
     coils = safe = coils_for_ratio(pooled_variance**-0.5)
-    if coils < _ONE_COIL:
+    if coils < ONE_COIL:
         coils = safe = 1
     else:
         # Even tissue has the mean over SD of many coils too, so they need more proof.
@@ -109,11 +112,12 @@ def find_air(blocks: Blocks, tissue: Flags) -> AirBlocks | None:
         if not (flat and _surrounds_object(blocks, where) and _is_apart(blocks, where, ratio)):
             return None
         safe = _skewness_allows(voxels, coils, independent)
-        if not 1 <= safe <= MOST_COILS * _MOST_SKEW:
+        if not 1 <= safe <= MOST_COILS:
             return None
     mean_square = blocks.mean[where] ** 2 + variance[where]
     bounds = _correlation_bounds(voxels, independent**-0.5)
-    return AirBlocks(where, mean_square, coils, safe, bounds)
+    error = sqrt(6 / independent) / chi_skewness(min(coils, MOST_COILS))
+    return AirBlocks(where, mean_square, coils, safe, error, bounds)
 
 
 def _grow(darkest: Flags, even: Flags, mean: Doubles, ratio: Doubles, error: float) -> Flags:
@@ -179,9 +183,7 @@ def _skewness_allows(voxels: Floats, coils: float, independent: float) -> float:
         return 0
     if coils > MOST_USUAL_COILS:
         return min(coils, coils_for_skewness(skewness + _SKEW_ERRORS * error))
-    if skewness < _MOST_SKEW * expected + _SKEW_ERRORS * error:
-        return coils
-    return coils_for_skewness(skewness + error)
+    return min(coils, coils_for_skewness(skewness - _SKEW_SLACK * error))
 
 
 def _correlation_bounds(voxels: Floats, error: float) -> tuple[tuple[float, float] | None, ...]:

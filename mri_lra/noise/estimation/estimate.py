@@ -11,15 +11,10 @@ from mri_lra.noise.estimation.field import to_voxels
 from mri_lra.noise.estimation.mad import wavelet_mad
 from mri_lra.noise.estimation.measure import Coils, MeasuredNoise, measure
 from mri_lra.noise.estimation.noise_volumes import count_noise_volumes, with_level_of_noise_volumes
-from mri_lra.noise.estimation.overrides import (
-    ONE_COIL,
-    adapt,
-    constant_map,
-    distribution_of,
-    given_level,
-)
-from mri_lra.noise.estimation.sampling import Floats, ScaledVolume, even_grid
+from mri_lra.noise.estimation.overrides import ONE_COIL, adapt, distribution_of, given_sigma
+from mri_lra.noise.estimation.sampling import ScaledVolume, even_grid
 from mri_lra.noise.estimation.series import pool
+from mri_lra.noise.estimation.sigma import SigmaEstimate, constant_map
 from mri_lra.noise.model import Doubt, NoiseModel
 from mri_lra.options import NoiseOptions
 from mri_lra.scan import Kind, Scan, as_volumes
@@ -50,11 +45,16 @@ _LEVEL_SLACK, _NEARLY_WHOLE = 1.05, 0.02
 
 
 @single_threaded_libraries()
-def estimate(scan: Scan, options: NoiseOptions, threads: int) -> NoiseModel:
-    """Return the noise model of `scan`, estimating whatever `options` leaves open."""
+def estimate(
+    scan: Scan, options: NoiseOptions, threads: int, noise_volumes: int | None = None
+) -> NoiseModel:
+    """Return the noise model of `scan`, estimating whatever `options` leaves open.
+
+    `noise_volumes` is how many volumes at the end hold noise alone, if they have been counted.
+    """
     if isinstance(options.noise, NoiseModel):
         return adapt(options.noise, scan, options)
-    if count := count_noise_volumes(scan):
+    if count := count_noise_volumes(scan) if noise_volumes is None else noise_volumes:
         return _with_noise_volumes(scan, count, options, threads)
     return _from_images(scan, options, threads)
 
@@ -74,7 +74,7 @@ def _with_noise_volumes(scan: Scan, count: int, options: NoiseOptions, threads: 
 
 def _from_images(scan: Scan, options: NoiseOptions, threads: int) -> NoiseModel:
     coils, white = _coils(scan, options), options.correlation == "none"
-    given = None if options.sigma is None else given_level(options.sigma, scan)
+    given = None if options.sigma is None else given_sigma(options.sigma, scan)
     known_coils = 1 if coils == "auto" else coils
     model = NoiseModel(
         sigma=0.0,
@@ -82,7 +82,7 @@ def _from_images(scan: Scan, options: NoiseOptions, threads: int) -> NoiseModel:
         distribution=distribution_of(known_coils),
         coils=known_coils or 1,
     )
-    if given is not None and given[0] == 0:
+    if given is not None and given.sigma == 0:
         return model
 
     order = _axis_order(scan)
@@ -99,28 +99,16 @@ def _from_images(scan: Scan, options: NoiseOptions, threads: int) -> NoiseModel:
 
     measured = model.sigma
     if given is not None:
-        model = _with_given_level(model, *given)
+        model = _with_given_sigma(model, given, found if measured and not white else None)
     elif options.estimator == "mad" or found is None:
-        model = _with_mad_level(model, usual, order)
+        model = _with_mad_sigma(model, usual, order)
     if coils == "auto":
         model = _with_tidy_coils(model, measured)
     if found is None or unaided is None or not measured:
-        rough = given is None and model.sigma > 0
-        return replace(model, doubts=(Doubt.ROUGH_LEVEL,) * rough)
-    doubts = (
-        _level_doubt(model.sigma / usual.unit, found, options),
-        _floor_doubt(model.coils * (model.sigma / usual.unit) ** 2, unaided, options),
-    )
-    notes = (*model.notes, *found.coils.notes)
-    return replace(model, doubts=tuple(filter(None, doubts)), notes=notes)
-
-
-def _level_doubt(sigma: float, found: MeasuredNoise, options: NoiseOptions) -> Doubt | None:
-    if options.sigma is None:
-        return Doubt.ROUGH_LEVEL if found.share < _ROUGH_SHARE else None
-    likely = found.sigma / sqrt(found.share)
-    too_high = options.correlation != "none" and sigma > _HARMFUL_LEVEL * likely
-    return Doubt.GIVEN_LEVEL_HIGH if too_high else None
+        return model
+    doubt = _floor_doubt(model.coils * (model.sigma / usual.unit) ** 2, unaided, options)
+    doubts = (*model.doubts, doubt) if doubt else model.doubts
+    return replace(model, doubts=doubts, notes=(*model.notes, *found.coils.notes))
 
 
 def _floor_doubt(used: float, unaided: MeasuredNoise, options: NoiseOptions) -> Doubt | None:
@@ -193,42 +181,51 @@ def _with_measurement(
         levels = constant_map(sigma, model.sigma_map.shape)
     else:
         levels = to_voxels(found.levels * volume.unit, found.grid, volume.shape, order[2])
+    error = 1 + _USUAL_ERROR + _ERROR_PER_TEXTURE * log2(found.texture)
+    measured = SigmaEstimate(
+        sigma,
+        levels,
+        level_error=error / found.share - 1,
+        source=("The level comes from differences between volumes.",) * found.paired,
+        volume_scales=model.volume_scales,
+        doubts=(Doubt.ROUGH_LEVEL,) * (found.share < _ROUGH_SHARE),
+    )
     return replace(
-        model,
-        sigma=sigma,
-        sigma_map=levels,
+        measured.into(model),
         distribution=distribution_of(found.coils.safe),
         coils=found.coils.safe or 1,
         spectra=tuple(found.spectra[order.index(axis)] for axis in range(3)),
-        notes=("The level comes from differences between volumes.",) if found.paired else (),
-        level_error=(1 + _USUAL_ERROR + _ERROR_PER_TEXTURE * log2(found.texture)) / found.share - 1,
     )
 
 
-def _with_mad_level(model: NoiseModel, volume: ScaledVolume, order: tuple[int, ...]) -> NoiseModel:
+def _with_mad_sigma(model: NoiseModel, volume: ScaledVolume, order: tuple[int, ...]) -> NoiseModel:
+    """Where blocks could not measure sigma, or found it rough, the wavelet MAD is rough too."""
     correlation = [model.correlation[axis] for axis in order]
     level = wavelet_mad(volume, correlation, foreground_only=model.distribution != "gaussian")
     sigma = level * volume.unit if level > _ROUNDING else 0.0
-    notes = ("The level is the wavelet MAD.",) if sigma else ()
-    levels = constant_map(sigma, model.sigma_map.shape)
-    return replace(model, sigma=sigma, sigma_map=levels, notes=notes, level_error=_MAD_ERROR)
+    rough = Doubt.ROUGH_LEVEL in model.doubts if model.sigma else sigma > 0
+    return SigmaEstimate(
+        sigma,
+        constant_map(sigma, model.sigma_map.shape),
+        level_error=_MAD_ERROR,
+        source=("The level is the wavelet MAD.",) if sigma else (),
+        volume_scales=model.volume_scales,
+        doubts=(Doubt.ROUGH_LEVEL,) * rough,
+    ).into(model)
 
 
-def _with_given_level(model: NoiseModel, sigma: float, levels: Floats) -> NoiseModel:
+def _with_given_sigma(
+    model: NoiseModel, given: SigmaEstimate, found: MeasuredNoise | None
+) -> NoiseModel:
+    """`found` is what `model` came from, if `given` can be checked against it."""
+    if found is not None and given.sigma > _HARMFUL_LEVEL * model.sigma / sqrt(found.share):
+        given = replace(given, doubts=(Doubt.GIVEN_LEVEL_HIGH,))
     # Correlated noise leaves less than sigma squared at high frequencies. If that much is there,
     # a mild slope is the image's own texture.
     highest = prod(1.0 if p is None else p[-p.size // 4 :].mean() for p in model.spectra)
     mild = max(model.correlation) < _MILD_CORRELATION
-    explained = mild and model.sigma**2 * highest >= _EXPLAINED_POWER * sigma**2
-    return replace(
-        model,
-        sigma=sigma,
-        sigma_map=levels,
-        spectra=_WHITE if explained else model.spectra,
-        volume_scales=(),
-        notes=("The level was given.",),
-        level_error=0.0,
-    )
+    explained = mild and model.sigma**2 * highest >= _EXPLAINED_POWER * given.sigma**2
+    return replace(given.into(model), spectra=_WHITE if explained else model.spectra)
 
 
 def _with_tidy_coils(model: NoiseModel, measured: float) -> NoiseModel:

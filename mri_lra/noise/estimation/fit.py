@@ -13,6 +13,7 @@ import numpy as np
 from mri_lra.noise.estimation.air import AirBlocks
 from mri_lra.noise.estimation.bandwidth import Band
 from mri_lra.noise.estimation.blocks import Blocks
+from mri_lra.noise.estimation.border import Border
 from mri_lra.noise.estimation.field import Smoother
 from mri_lra.noise.estimation.level import Response, outer, preference, quietness, response
 from mri_lra.noise.estimation.sampling import TINY, Doubles, Floats, in_chunks
@@ -40,6 +41,7 @@ _LEAST_SENSITIVITY, _LEAST_STEP = 0.7, 0.5
 # Sigma in tissue may be this many times that of this percentile of the air. The last two widen
 # that limit as the texture nears 1.
 _MOST_OVER_AIR, _AIR_PERCENT, _CLEAN_RELIEF, _NO_TEXTURE = 2.5, 75, 0.1, 0.999
+_LEAST_STEP_AT_BORDER, _STEP_PER_TEXTURE, _MOST_TEXTURE_APART = 1.7, 3.0, 2.0
 
 
 class Fit:
@@ -80,8 +82,22 @@ class Fit:
         self._mean, self._inside = blocks.local_means[signal], blocks.foreground[signal]
         self._weight, self._weighted = np.empty((2, *self._power.shape), np.float32)
         self._threads = threads
-        self.texture = 1.0
+        self.texture, self.step_at_border = 1.0, 1.0
+        self._border = Border(blocks)
+        self._apart = False
         self.variance = self._first_level()
+
+    @property
+    def air_is_dimmed(self) -> bool:
+        """Whether the noise falls at the object's border by more than anatomy could mimic."""
+        least = _LEAST_STEP_AT_BORDER * self.texture**_STEP_PER_TEXTURE
+        return self.step_at_border > least and self.texture < _MOST_TEXTURE_APART
+
+    def keep_air_apart(self) -> None:
+        """Fit again, with one field for the object and another for what lies around it."""
+        self._apart = True
+        self.variance = self.variance * np.sqrt(self.step_at_border) ** self._border.within
+        self.run()
 
     def run(self, rounds: int = _ROUNDS) -> None:
         for _ in range(rounds):
@@ -166,16 +182,26 @@ class Fit:
         trust *= max(1, _LEAST_TRUST / trust[self._inside].mean())
         usual = trust[self._inside].mean()
         trust = np.where(self._inside, trust, np.minimum(trust, _BACKGROUND_WEIGHT * usual))
-        cell = self._cell
+        cell, most = self._cell, np.inf
         if self.air is not None:
             air_level = self.air.mean_square / (2 * self.air.coils)
             # Parallel imaging can raise the level in tissue far above that in air, but so can
             # anatomy, and the more of that there is the less the excess is believed.
             allowed = _MOST_OVER_AIR * (1 + _CLEAN_RELIEF / (self.texture - _NO_TEXTURE) ** 2)
-            level = np.minimum(level, 2 * allowed**2 * np.percentile(air_level, _AIR_PERCENT))
+            most = 2 * allowed**2 * np.percentile(air_level, _AIR_PERCENT)
             cell = np.r_[cell, self.blocks.cell[self.air.where]]
             air_weight = _NOISE_SCAN_WEIGHT if self._only_air else _AIR_WEIGHT * usual
             air_trust = np.full(len(air_level), air_weight)
             level, trust = np.r_[level, air_level], np.r_[trust, air_trust]
         doubt = min(self.texture, _MOST_DOUBT)
-        self.variance = self.smoother.fit(cell, level + _TINY, trust, doubt)
+        level, within = level + _TINY, self._border.holds_object[cell]
+        self.step_at_border = self._border.step(cell, level, trust)
+        if self._apart:
+            inner, outer = (
+                self.smoother.fit(cell[part], level[part], trust[part], doubt)
+                for part in (within, ~within)
+            )
+            self.variance = np.where(self._border.within, inner, np.minimum(inner, outer))
+        else:
+            level[: len(self._cell)] = np.minimum(level[: len(self._cell)], most)
+            self.variance = self.smoother.fit(cell, level, trust, doubt)

@@ -9,8 +9,9 @@ from typing import Literal
 
 import numpy as np
 
+from mri_lra.noise.estimation import fitted
 from mri_lra.noise.estimation.air import AirBlocks, find_air
-from mri_lra.noise.estimation.anatomy import CLEAN_TEXTURE, safe_share
+from mri_lra.noise.estimation.anatomy import safe_share
 from mri_lra.noise.estimation.bandwidth import LONG_LINE, Band, find_band
 from mri_lra.noise.estimation.blocks import Blocks, block_grid, sample_blocks
 from mri_lra.noise.estimation.cells import sample_cells
@@ -30,6 +31,7 @@ _POOLED_BLOCKS = 6000  # Chosen: bounds the time that a series takes.
 _DARKER_HALF = 25  # Derived: the percentile in the middle of the darker half.
 # The constants below were fitted on tests/noise/simulation.py and benchmarks/harm.py.
 _HEAVY_TEXTURE = 2.5
+_TEXTURE_HIDING_FLOOR, _LOOSE_SKEWNESS = 1.55, 0.1
 # A band this wide needs no proof; a narrower one needs this share of its correlation in the air.
 _WIDE_BAND, _CONFIRMING_CORRELATION = 0.85, 0.6
 # Volumes whose difference has under this share of the air's power share their noise.
@@ -118,6 +120,8 @@ def _fit(pool: Pool, bands: Sequence[Band] | None, coils: Coils, threads: int) -
     assumed = (1 if air is None else air.safe_coils) if coils == "auto" else coils
     fit = Fit(blocks, bands, air, assumed, Smoother(grid, volume.shape, volume.spacing), threads)
     fit.run()
+    if fit.air_is_dimmed:
+        fit.keep_air_apart()
     return fit
 
 
@@ -175,7 +179,7 @@ def _count_coils(fit: Fit, pair: Pair, bands: Sequence[Band]) -> CoilCount:
 
 
 def _share_without_anatomy(fit: Fit, pair: Pair, bands: Sequence[Band]) -> float:
-    cells = sample_cells(pair, bands, fit, depth=2) if fit.texture > CLEAN_TEXTURE else None
+    cells = sample_cells(pair, bands, fit, depth=2) if fit.texture > fitted.CLEAN_TEXTURE else None
     if cells is None:
         return 1.0
     unexplained = sum(
@@ -207,6 +211,10 @@ def _coils_from_air(fit: Fit, air: AirBlocks) -> tuple[float, float]:
     blocks = fit.blocks
     in_air = fit.variance[blocks.cell[air.where]]
     likely = min(float(np.median(air.mean_square / (2 * in_air))), _MOST_OVER_AIR * air.coils)
+    # Faint signal under an added constant passes for the air of many coils. Only tissue that shows
+    # its own noise, or ample air, tells them apart.
+    if fit.texture > _TEXTURE_HIDING_FLOOR and air.skewness_error > _LOOSE_SKEWNESS:
+        return 1, likely
     excess = fit.variance[blocks.cell[blocks.foreground]].mean() / in_air.mean()
     safe = likely / np.clip(excess, 1, fit.texture**_ANATOMY_IN_MAP)
     if air.safe_coils < air.coils:

@@ -10,8 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mri_lra.noise.chi import coils_for_ratio
-from mri_lra.noise.estimation.overrides import ONE_COIL, constant_map, distribution_of
+from mri_lra.noise.estimation.overrides import ONE_COIL, with_coils
 from mri_lra.noise.estimation.sampling import Flags, Floats, is_foreground
+from mri_lra.noise.estimation.sigma import SigmaEstimate, constant_map
 from mri_lra.noise.model import NoiseModel
 from mri_lra.options import MOST_COILS
 from mri_lra.scan import Scan
@@ -31,10 +32,25 @@ _RATIO_PERCENTILES, _EVEN_RATIO = (10, 90), 2.0
 _WINDOW = (5.0, 1.5)
 # Chosen: a level farther than this factor from the images' own was acquired with another gain.
 _SAME_GAIN = 1.6
+_LEVEL_ERROR = 0.05  # Chosen: the map's smoothing and the coil count leave about this much.
 
 
-def count_noise_volumes(scan: Scan) -> int:
-    """How many volumes at the end show no anatomy, and follow one that is clearly brighter."""
+def count_noise_volumes(scan: Scan, echoes: int = 1) -> int:
+    """How many volumes at the end show no anatomy, and follow one that is clearly brighter.
+
+    Several `echoes` take turns as volumes. The last may be too faint to tell where its images end.
+    """
+    counts = [_count(replace(scan, data=scan.volumes[..., n::echoes])) for n in range(echoes)]
+    times = max(counts)
+    if echoes == 1 or not times:
+        return times if echoes == 1 else _count(scan)
+    last_times = range(-times * echoes, 0)
+    anatomy = [_sample(scan, echo) for echo in range(echoes)]
+    lit = any(_shows_anatomy(_sample(scan, index), anatomy) for index in last_times)
+    return _count(scan) if lit else len(last_times)
+
+
+def _count(scan: Scan) -> int:
     total = scan.volumes.shape[3]
     if total == 1:
         return 0
@@ -93,18 +109,18 @@ def with_level_of_noise_volumes(
     tissue = measured & is_foreground(_sizes(scan.volumes[..., 0]))
     inside = levels[tissue if tissue.any() else measured]
     sigma = float(inside.mean())
-    if model.sigma and not 1 / _SAME_GAIN < sigma / model.sigma < _SAME_GAIN:
+    reach = max(_SAME_GAIN, 1 + model.level_error)
+    if model.sigma and not 1 / reach < sigma / model.sigma < reach:
         note = "The noise-only volumes are on another scale than the images, and were not used."
         return replace(model, notes=(*model.notes, note))
-    gaussian = model.distribution == "gaussian"
-    return replace(
-        model,
-        sigma=sigma,
-        sigma_map=constant_map(sigma, levels.shape) if inside.std() < 0.03 * sigma else levels,
-        coils=coils,
-        distribution=distribution_of(None if gaussian else coils),
-        notes=(f"The level comes from {count} noise-only volume{'s' * (count > 1)} at the end.",),
+    found = SigmaEstimate(
+        sigma,
+        constant_map(sigma, levels.shape) if inside.std() < 0.03 * sigma else levels,
+        _LEVEL_ERROR,
+        (f"The level comes from {count} noise-only volume{'s' * (count > 1)} at the end.",),
+        model.volume_scales,
     )
+    return found.into(with_coils(model, coils) if free_coils else model)
 
 
 def _sizes(voxels: NDArray[Any]) -> Floats:

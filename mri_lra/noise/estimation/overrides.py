@@ -9,24 +9,31 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mri_lra.errors import InputError, OptionError
-from mri_lra.noise.estimation.sampling import Floats, Shape, even_grid, is_foreground
+from mri_lra.noise.estimation.sampling import Floats, even_grid, is_foreground
+from mri_lra.noise.estimation.sigma import SigmaEstimate, constant_map
 from mri_lra.noise.model import Distribution, NoiseModel
 from mri_lra.options import NoiseOptions
 from mri_lra.scan import Scan, as_volumes
 
-ONE_COIL = 1.3  # Chosen: an estimated count under this is one coil.
-
-
-def constant_map(sigma: float, shape: Shape) -> Floats:
-    return np.broadcast_to(np.float32(sigma), shape)
+ONE_COIL = 1.35  # Chosen: an estimated count under this is one coil with a trace of signal.
 
 
 def distribution_of(coils: float | None) -> Distribution:
     return "gaussian" if coils is None else "rician" if coils == 1 else "noncentral-chi"
 
 
-def given_level(sigma: float | NDArray[Any], scan: Scan) -> tuple[float, Floats]:
-    """The foreground mean and the map of a `sigma` that is a number or a map."""
+def with_coils(model: NoiseModel, coils: float) -> NoiseModel:
+    """`model` with another coil count, and without its doubts about the old one."""
+    doubts = SigmaEstimate.of(model).doubts
+    return replace(model, coils=coils, distribution=distribution_of(coils), doubts=doubts)
+
+
+def given_sigma(sigma: float | NDArray[Any], scan: Scan) -> SigmaEstimate:
+    """The user's `sigma`, which is a number or a map."""
+    return SigmaEstimate(*_mean_and_map(sigma, scan), source=("The level was given.",))
+
+
+def _mean_and_map(sigma: float | NDArray[Any], scan: Scan) -> tuple[float, Floats]:
     shape = scan.volumes.shape[:3]
     levels = np.asarray(sigma)
     if levels.ndim == 0:
@@ -68,10 +75,9 @@ def adapt(model: NoiseModel, scan: Scan, options: NoiseOptions) -> NoiseModel:
     if model.sigma > 0 and not 0 < model.sigma_map.min() <= model.sigma_map.max() < np.inf:
         raise InputError(f"{scan.name}: the noise model's map is not positive everywhere. {remedy}")
     if options.sigma is not None:
-        sigma, levels = given_level(options.sigma, scan)
-        model = replace(model, sigma=sigma, sigma_map=levels, volume_scales=())
+        model = given_sigma(options.sigma, scan).into(model)
     if options.coils is not None and not np.iscomplexobj(scan.data):
-        model = replace(model, coils=options.coils, distribution=distribution_of(options.coils))
+        model = with_coils(model, options.coils)
     if options.correlation == "none":
         model = replace(model, spectra=(None, None, None))
     return model

@@ -1,0 +1,33 @@
+"""Smooth a complex image along its own phase slope, so that a steep phase does not cancel."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mri_lra.kernels.jit import kernel
+from mri_lra.kernels.simd import Floats
+
+Complexes = NDArray[np.complex64]
+
+
+@kernel
+def smooth_columns(image: Complexes, steps: Complexes, weights: Floats) -> Complexes:
+    """``Σₖ weights[|k|] image[y + k, x] steps[y, x]⁻ᵏ``, with zeros beyond the image.
+
+    `steps` has size 1, and the angle by which the phase turns from one row to the next.
+    """
+    height, width = image.shape
+    total, turn = image * weights[0], np.empty(width, np.complex64)
+    for y in range(height):
+        turn[:] = 1
+        for k in range(1, weights.size):
+            for x in range(width):
+                turn[x] *= steps[y, x]
+            if y + k < height:
+                for x in range(width):
+                    total[y, x] += weights[k] * image[y + k, x] * turn[x].conjugate()
+            if y >= k:
+                for x in range(width):
+                    total[y, x] += weights[k] * image[y - k, x] * turn[x]
+    return total
