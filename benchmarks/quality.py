@@ -16,14 +16,21 @@ from __future__ import annotations
 
 import argparse
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from contenders import CONTENDERS, PEERS, Task, installed_peers
 from scanner import Scanner
-from structures import LOST_BELOW, SHAPES, SHAPES_AT_ONCE, contrasts_kept, white_matter_sites
+from structures import (
+    LOST_BELOW,
+    SHAPES,
+    SHAPES_AT_ONCE,
+    fates,
+    specks_per_million,
+    white_matter_sites,
+)
 from truth import Truth, object_mask
 
 import mri_lra
@@ -169,19 +176,20 @@ def print_structures(args: argparse.Namespace, names: list[str]) -> None:
         sys.exit("These slices hold too little white matter. Use a clean T1 scan of about 1 mm.")
     task, _ = simulate(clean, anatomy.spacing, Scanner(STRUCTURE_PERCENT), args)
 
-    def column(name: str) -> dict[str, np.ndarray]:
-        def denoise(noisy: np.ndarray) -> np.ndarray:
-            return CONTENDERS[name](replace(task, noisy=noisy))[0]
+    def denoiser(name: str, sigma: float) -> Callable[[np.ndarray], np.ndarray]:
+        return lambda noisy: CONTENDERS[name](replace(task, noisy=noisy, sigma=sigma))[0]
 
-        return dict(contrasts_kept(denoise, task.noisy, task.sigma, sites))
-
-    columns = [column(name) for name in names]
-    print(f"Mean contrast kept, then the share of structures that kept under {LOST_BELOW:.0%}.\n")
-    print_heading("Shape", "Voxels", "Count", *names)
-    for shape, voxels in SHAPES.items():
-        kept = [column[shape] for column in columns]
-        cells = (f"{shares.mean():.0%}, {np.mean(shares < LOST_BELOW):.0%}" for shares in kept)
-        print_row(shape, len(voxels), len(kept[0]), *cells)
+    columns = [dict(fates(denoiser(n, task.sigma), task.noisy, task.sigma, sites)) for n in names]
+    print(f"Mean contrast kept; the copies that kept under {LOST_BELOW:.0%}; stray voxels each.\n")
+    print_heading("Shape", "Count", *names)
+    for shape in SHAPES:
+        row = [column[shape] for column in columns]
+        cells = (
+            f"{f.kept.mean():.0%}, {np.mean(f.kept < LOST_BELOW):.0%}, {f.stray:.2f}" for f in row
+        )
+        print_row(shape, len(row[0].kept), *cells)
+    specks = (f"{specks_per_million(denoiser(name, 1), args.seed):.1f}" for name in names)
+    print_row("False specks per million voxels", "", *specks)
 
 
 def parse_arguments() -> argparse.Namespace:

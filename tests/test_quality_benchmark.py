@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from benchmarks.structures import SHAPES, contrasts_kept, white_matter_sites
+from benchmarks.structures import SHAPES, fates, specks_per_million, white_matter_sites
 from benchmarks.truth import Truth
 
 
@@ -23,9 +23,26 @@ def test_structures_lie_in_white_matter_and_keep_what_the_denoiser_passes():
     clean[:24], clean[24:40] = 0, 70
     sites = white_matter_sites(clean)
     assert len(sites) == 3 * 8 * 2 and sites[:, 0].min() > 40
-    kept = dict(contrasts_kept(lambda image: 0.4 * image, clean, 5, sites))
-    assert list(kept) == list(SHAPES)
-    np.testing.assert_allclose(list(kept.values()), 0.4)
+    found = dict(fates(lambda image: 0.4 * image, clean, 5, sites))
+    assert list(found) == list(SHAPES)
+    for fate in found.values():
+        assert (fate.kept, fate.stray) == (pytest.approx(0.4), 0)
+    moved = dict(fates(lambda image: np.roll(image, 1, axis=0), clean, 5, sites))
+    assert min(fate.stray for fate in moved.values()) > 1
+
+
+def test_a_ball_has_its_volume():
+    ball = SHAPES["Ball, 4 voxels wide"](np.random.default_rng(0))
+    assert ball.sum() == pytest.approx(4 / 3 * np.pi * 2**3, rel=0.02)
+
+
+def test_specks_are_counted_once_each():
+    def with_two_specks(image):
+        result = np.full(image.shape, 20.0)
+        result[5:7, 5:7, 5], result[50, 50, 9] = 22, 18
+        return result
+
+    assert specks_per_million(with_two_specks) == pytest.approx(2e6 / (256 * 256 * 48))
 
 
 def test_the_script_runs_on_the_phantom():

@@ -49,7 +49,7 @@ class _Prior(NamedTuple):
 
 
 # These were chosen with benchmarks/structures.py, to keep most at about five specks per million.
-_IN_IMAGE = _Prior(2.5e-4, 1.6, Trace(foot=0.1, rate=3.0, top=0.7, spots_only=False))
+_IN_IMAGE = _Prior(1.8e-4, 1.6, Trace(foot=0.1, rate=3.0, top=0.7, spots_only=False))
 # In a series, what one volume keeps is mostly the others' anatomy, and so no evidence. In its
 # components all anatomy stands high, so only spots count.
 _IN_ONE_OF_MANY = _Prior(1e-4, 1.6)

@@ -21,6 +21,8 @@ _BAND = (0.7, 1.6)  # Chosen: detail is the difference of Gaussians with these S
 _WINDOW = 7  # Chosen: the side of the squares in which detail is measured.
 _SAMPLED_VOXELS = 200_000  # Chosen: bounds the time.
 _FEWEST_VOXELS = 1000  # Chosen: less tissue gives no steady correlation.
+# Chosen, in noise SDs: fainter tissue is near the floor, where the noise is not quite white.
+_LEAST_CONTRAST = 5.0
 _QUIET_PERCENT = 40  # Chosen: this much of the tissue, with the least detail, has no edge.
 # Fitted on 85 simulated and real slices: a rises with the correlation of residual and result, and
 # with the RMS detail in the quiet tissue, which is in noise SDs.
@@ -49,7 +51,7 @@ def _lost_fraction(noisy: Floats, denoised: Floats) -> float:
 
     dark, bright = np.percentile(denoised, (10, 98))
     tissue = denoised > dark + (bright - dark) / 3
-    if np.count_nonzero(tissue) < _FEWEST_VOXELS:
+    if bright - dark < _LEAST_CONTRAST or np.count_nonzero(tissue) < _FEWEST_VOXELS:
         return 0.0
 
     def detail(image: Floats) -> Floats:

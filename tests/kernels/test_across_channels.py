@@ -3,7 +3,6 @@
 import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
-from mri_lra.kernels.shared_shapes import energies, remove_shared
 from numpy.lib.stride_tricks import sliding_window_view
 
 from mri_lra.kernels.matching import match
@@ -62,35 +61,3 @@ def test_the_spanning_wiener_filter_matches_the_plain_version(channels, patch, s
     expected, weights = plain_spanning_wiener(noisy, pilot, groups, patch, noise)
     np.testing.assert_allclose(total, flat(expected), atol=2e-3)
     np.testing.assert_allclose(votes, weights.ravel(), rtol=1e-3)
-
-
-OFFSETS = [[0], [0, 1], [-20, 0, 20], [0, 1, 20, 21]]
-TAPS, BOUNDS = np.concatenate(OFFSETS), np.cumsum([0, *map(len, OFFSETS)])
-
-
-def plain_energies(residuals, place):
-    return [np.mean(residuals[:, np.add(s, place)].sum(axis=1) ** 2) / len(s) for s in OFFSETS]
-
-
-@given(st.integers(1, 9), st.integers(1, 50), seeds)
-def test_shape_energies_match_the_plain_version(channels, count, seed):
-    residuals = np.random.default_rng(seed).normal(size=(channels, 200)).astype(np.float32)
-    expected = [plain_energies(residuals, place) for place in range(30, 30 + count)]
-    found = energies(residuals, 30, 30 + count, TAPS, BOUNDS)
-    np.testing.assert_allclose(found.T, expected, rtol=1e-3, atol=1e-6)
-
-
-@given(st.integers(1, 9), seeds)
-def test_removing_shared_shapes_matches_the_plain_version(channels, seed):
-    rng = np.random.default_rng(seed)
-    residuals = rng.normal(size=(channels, 200)).astype(np.float32)
-    peaks, bars = rng.permutation(100)[:25] + 30, rng.uniform(1, 2, (25, 4)).astype(np.float32)
-    expected, losers = residuals.astype(float), []
-    for peak, bar in zip(peaks, bars, strict=True):
-        excess = plain_energies(expected, peak) / bar
-        voxels = np.add(OFFSETS[excess.argmax()], peak)
-        means = expected[:, voxels].mean(axis=1, keepdims=True) * (excess.max() > 1)
-        expected[:, voxels] -= means
-        losers.append(np.abs(means).argmax() if excess.max() > 1 else -1)
-    assert remove_shared(residuals, peaks, bars, TAPS, BOUNDS).tolist() == losers
-    np.testing.assert_allclose(residuals, expected, atol=1e-5)

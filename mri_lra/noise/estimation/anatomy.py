@@ -34,7 +34,7 @@ _MOST_MASKED = 0.12
 def safe_share(cells: Cells, texture: float, coils: float | None, unexplained: float) -> float:
     """The share of the measured level that can be removed without erasing anatomy.
 
-    Its log is ``x - c x²``, where x ≤ 0 is linear in what the cells show. `unexplained` is the
+    Its log is ``x - c x²``, where x ≤ 0 weighs what the cells show. `unexplained` is the
     fitted correlation, summed over the axes that show no scanner's filter.
     """
     passed = response(cells.mean[cells.foreground], coils)
@@ -45,13 +45,16 @@ def safe_share(cells: Cells, texture: float, coils: float | None, unexplained: f
         return _log_sd(relative, count, quantile)
 
     independent = np.count_nonzero(cells.foreground) / cells.grid.overlap
+    coarse = log_sd((2, 3), _QUIET_COARSE)
+    # Few cells, or a falling spectrum, count as far as even the quietest cells hold anatomy.
+    suspicion = fitted.SHARE_PER_CORRELATION * unexplained
+    suspicion -= fitted.SHARE_PER_CELLS * log(min(independent / _AMPLE_CELLS, 1))
     evidence = (
         fitted.SHARE_BASE
         + fitted.SHARE_PER_QUIET_FINE * log_sd((3, 9), _QUIET_FINE)
-        - fitted.SHARE_PER_QUIET_COARSE * log_sd((2, 3), _QUIET_COARSE)
         + fitted.SHARE_PER_USUAL_COARSE * log_sd((2, 3), 0.5)
-        + fitted.SHARE_PER_CELLS * log(min(independent / _AMPLE_CELLS, 1))
-        - fitted.SHARE_PER_CORRELATION * unexplained
+        - fitted.SHARE_PER_QUIET_COARSE * coarse
+        - suspicion * min(max(coarse, 0), 1)
     )
     lowered = min(evidence, 0) - fitted.SHARE_CURVATURE * min(evidence, 0) ** 2
     # Noise that the air shows is there, although interpolation can hide it from the cells.

@@ -101,7 +101,7 @@ def preference(counts: Shape, variances: Doubles, rounded: bool, skip: int | Non
 
 
 @lru_cache(maxsize=8)
-def _neighbourhoods(counts: Shape) -> tuple[Floats, Floats]:
+def neighbourhoods(counts: Shape) -> tuple[Floats, Floats]:
     """Column k averages the neighbours of coefficient k, in units of its SD; also that SD."""
     orders = np.indices(counts).reshape(3, -1)
     position = orders / np.array(counts)[:, None]
@@ -124,7 +124,7 @@ def _neighbourhoods(counts: Shape) -> tuple[Floats, Floats]:
 
 def quietness(relative_power: Floats, counts: Shape) -> Floats:
     """A weight up to 1 for each coefficient whose neighbours have just the expected power."""
-    neighbours, spread = _neighbourhoods(counts)
+    neighbours, spread = neighbourhoods(counts)
     excess = relative_power @ neighbours
     excess -= 1 / spread - np.float32(_QUIET_MARGIN)
     np.clip(excess, 0, _MOST_EXCESS, out=excess)
