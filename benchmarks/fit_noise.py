@@ -18,6 +18,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
+from math import inf
 from pathlib import Path
 from unittest import mock
 
@@ -35,7 +36,34 @@ STEP = 1.15  # the factor by which `fit` moves a value
 LEAST_PROGRESS = 0.003  # in dB: a smaller rise of the score is chance
 
 # Each correction, and the values that switch it off.
-CORRECTIONS: dict[str, Values] = {}
+CORRECTIONS: dict[str, Values] = {
+    "even-air": {"EVEN_AIR": inf},
+    "rough-air": {"AIR_OVER_QUIET_TISSUE": inf},
+    "outer-air": {"AIR_OUTSIDE": 0},
+    "object-over-air": {"OBJECT_OVER_AIR": 0},
+    "radial-filter": {"ROLLED_OFF": 0},
+    "ringing": {"RINGING_WEIGHT": 1},
+    "shading": {"AXIS_WEIGHT": 1},
+    "narrow-neighbourhood": {"NARROW_WEIGHT": 0},
+    "low-frequencies-first": {"LOW_FREQUENCY_RATE": 0},
+    "faint-power": {"FAINT_POWER": 0},
+    "lowest-order": {"LOWEST_ORDER_WEIGHT": 1},
+    "long-lines": {"LINE_TRUST": 0},
+    "tail": {"LEAST_TAIL": inf},
+    "texture-in-orders": {"TEXTURE_IN_ORDER": 0},
+    "doubted-curves": {"CURVES_DOUBTED": 0},
+    "gaussian-from-air": {"GAUSSIAN_FROM_AIR": 0},
+    "quiet-background": {"BACKGROUND_IN_MAP": inf},
+    "dimmed-air": {"DIMMED_AIR": inf},
+    "uneven-map": {"MOST_RELIEF": 1},
+    "proof-of-band": {"WIDE_BAND": 0},
+    "texture-in-map": {"TEXTURE_IN_MAP": 0},
+    "loose-skewness": {"LOOSE_SKEWNESS": inf},
+    "floor-outliers": {"FLOOR_OUTLIER": inf},
+    "texture-in-bright": {"TEXTURE_IN_BRIGHT": 0},
+    "little-contrast": {"LITTLE_CONTRAST": 0},
+    "safe-fraction": {"SHARE_BASE": inf},
+}
 
 _trials: Sequence[harm.Trial] = ()
 

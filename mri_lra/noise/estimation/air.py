@@ -1,7 +1,4 @@
-"""Find blocks of pure magnitude noise, and read the coil count and correlation from them.
-
-Unless a constant says otherwise, it was fitted on tests/noise/simulation.py and benchmarks/harm.py.
-"""
+"""Find blocks of pure magnitude noise, and read the coil count and correlation from them."""
 
 from __future__ import annotations
 
@@ -11,6 +8,7 @@ from math import prod, sqrt
 import numpy as np
 
 from mri_lra.noise.chi import chi_skewness, coils_for_ratio, coils_for_skewness
+from mri_lra.noise.estimation import fitted
 from mri_lra.noise.estimation.blocks import Blocks
 from mri_lra.noise.estimation.overrides import ONE_COIL
 from mri_lra.noise.estimation.sampling import TINY, Doubles, Flags, Floats, flatten, is_outside
@@ -22,26 +20,12 @@ from mri_lra.robust import robust_sd
 _FEWEST_VOXELS, _LEAST_SHARE, _MOST_BLOCKS = 500, 0.02, 3000
 # Chosen: few scanners sum more channels in squares, so a higher count must be proven, not only fit.
 MOST_USUAL_COILS = 36
-_LEAST_MEAN_OVER_SD = 1.2  # One coil's air has 1.91.
-_DARKEST_PERCENT = 8
-# The air grows in steps of brightness up to a multiple of the darkest, from a start just above it,
-# while the mean over SD rises by less than a tolerance.
-_START, _STEP, _BRIGHTEST, _RATIO_TOLERANCE = 1.03, 1.15, 4.0, 1.04
-# The limits of a block's coarsest detail and of the next octave, as shares of its band.
+_START = 1.03  # Chosen: the search for air begins this far above the darkest blocks.
+_STEP = 1.15  # Chosen: it goes on in such steps of brightness.
+# Chosen: the limits of a block's coarsest detail and of the next octave, as shares of its band.
 _COARSE, _FINER = 0.3, 0.65
-# The most that the first may exceed the second, in one block and over all the air.
-_EVEN_BLOCK, _EVEN_AIR = 3.0, 1.6
-# Air has under this many times the detail of the quietest tissue, taken at this percentile.
-_ROUGHER, _QUIET_TISSUE_PERCENT = 4.0, 5
-_LEAST_OUTSIDE = 0.5
-# An object is this percentile of the blocks, this many times brighter than the air. Without one,
-# the means of air blocks scatter by at most this multiple of chance.
-_OBJECT_PERCENT, _STANDS_CLEAR, _MOST_SCATTER = 95, 1.4, 1.5
-# The range of a chi distribution's skewness that real air shows, before chance is allowed for.
-_LEAST_SKEW, _SKEW_SLACK, _SKEW_ERRORS = 0.6, 1.0, 2.5
-# Chance and shading add this to the correlation in air, and a filter after the magnitude gives at
-# most the second.
-_CORRELATION_SLACK, _MOST_LATE_CORRELATION = 0.02, 0.3
+_QUIET_TISSUE_PERCENT = 5  # Chosen: this percentile of detail stands for the quietest tissue.
+_OBJECT_PERCENT = 95  # Chosen: this percentile of brightness stands for the object.
 
 
 @dataclass(frozen=True)
@@ -81,8 +65,8 @@ def find_air(blocks: Blocks, tissue: Flags) -> AirBlocks | None:
     variance = flatten(blocks.voxels).var(axis=1, ddof=1).astype(np.float64) + TINY
     ratio = blocks.mean / np.sqrt(variance)
     coarse, finer = _octave_powers(blocks)
-    even = (coarse < _EVEN_BLOCK * finer) & (ratio > _LEAST_MEAN_OVER_SD) & ~tissue
-    darkest = even & (blocks.mean <= np.percentile(blocks.mean, _DARKEST_PERCENT))
+    even = (coarse < fitted.EVEN_BLOCK * finer) & (ratio > fitted.AIR_MEAN_OVER_SD) & ~tissue
+    darkest = even & (blocks.mean <= np.percentile(blocks.mean, fitted.AIR_SEED_PERCENT))
     if not darkest.any():
         return None
     error = prod(blocks.counts) ** -0.5
@@ -108,7 +92,7 @@ def find_air(blocks: Blocks, tissue: Flags) -> AirBlocks | None:
         coils = safe = 1
     else:
         # Even tissue has the mean over SD of many coils too, so they need more proof.
-        flat = np.median(coarse[where] / finer[where]) < _EVEN_AIR
+        flat = np.median(coarse[where] / finer[where]) < fitted.EVEN_AIR
         if not (flat and _surrounds_object(blocks, where) and _is_apart(blocks, where, ratio)):
             return None
         safe = _skewness_allows(voxels, coils, independent)
@@ -125,10 +109,12 @@ def _grow(darkest: Flags, even: Flags, mean: Doubles, ratio: Doubles, error: flo
     floor, usual = np.median(mean[darkest]), np.median(ratio[darkest])
     limit = floor * (_START + 3 * error / usual)
     usual = np.median(ratio[even & (mean <= limit)])
-    while limit < _BRIGHTEST * floor:
+    while limit < fitted.AIR_BRIGHTEST * floor:
         step = even & (mean > limit) & (mean <= _STEP * limit)
         count = np.count_nonzero(step)
-        if not count or np.median(ratio[step]) > usual * (_RATIO_TOLERANCE + error / sqrt(count)):
+        if not count or np.median(ratio[step]) > usual * (
+            fitted.AIR_RATIO_RISE + error / sqrt(count)
+        ):
             break
         limit *= _STEP
     return even & (mean <= limit) & (np.abs(np.log(np.abs(ratio) / usual + TINY)) < 3 * error)
@@ -150,12 +136,12 @@ def _rougher_than_tissue(blocks: Blocks, where: Flags) -> bool:
         return False
     detail = blocks.own_power[:, 1:].sum(axis=1)
     quiet_tissue = np.percentile(detail[tissue], _QUIET_TISSUE_PERCENT)
-    return bool(np.median(detail[where]) > _ROUGHER * quiet_tissue)
+    return bool(np.median(detail[where]) > fitted.AIR_OVER_QUIET_TISSUE * quiet_tissue)
 
 
 def _surrounds_object(blocks: Blocks, where: Flags) -> bool:
     brighter = blocks.mean > blocks.mean[where].max()
-    return bool(is_outside(blocks.grid, blocks.cell, brighter)[where].mean() >= _LEAST_OUTSIDE)
+    return bool(is_outside(blocks.grid, blocks.cell, brighter)[where].mean() >= fitted.AIR_OUTSIDE)
 
 
 def _is_apart(blocks: Blocks, where: Flags, ratio: Doubles) -> bool:
@@ -164,10 +150,10 @@ def _is_apart(blocks: Blocks, where: Flags, ratio: Doubles) -> bool:
     Faint tissue that fills the image passes every other test, but is brighter in some places.
     """
     usual = np.median(blocks.mean[where])
-    if np.percentile(blocks.mean, _OBJECT_PERCENT) > _STANDS_CLEAR * usual:
+    if np.percentile(blocks.mean, _OBJECT_PERCENT) > fitted.OBJECT_OVER_AIR * usual:
         return True
     chance = usual / np.median(ratio[where]) / sqrt(prod(blocks.counts))
-    return bool(robust_sd(blocks.mean[where] - usual) < _MOST_SCATTER * chance)
+    return bool(robust_sd(blocks.mean[where] - usual) < fitted.AIR_SCATTER * chance)
 
 
 def _skewness_allows(voxels: Floats, coils: float, independent: float) -> float:
@@ -179,11 +165,11 @@ def _skewness_allows(voxels: Floats, coils: float, independent: float) -> float:
     reach = 3 * robust_sd(by_block - np.median(by_block))
     skewness = float(np.mean(by_block[np.abs(by_block - np.median(by_block)) <= reach]))
     expected, error = chi_skewness(min(coils, MOST_COILS)), sqrt(6 / independent)
-    if skewness < max(_LEAST_SKEW * expected, _SKEW_ERRORS * error):
+    if skewness < max(fitted.LEAST_SKEWNESS * expected, fitted.SKEWNESS_PROOF * error):
         return 0
     if coils > MOST_USUAL_COILS:
-        return min(coils, coils_for_skewness(skewness + _SKEW_ERRORS * error))
-    return min(coils, coils_for_skewness(skewness - _SKEW_SLACK * error))
+        return min(coils, coils_for_skewness(skewness + fitted.SKEWNESS_PROOF * error))
+    return min(coils, coils_for_skewness(skewness - fitted.SKEWNESS_SLACK * error))
 
 
 def _correlation_bounds(voxels: Floats, error: float) -> tuple[tuple[float, float] | None, ...]:
@@ -198,7 +184,7 @@ def _correlation_bounds(voxels: Floats, error: float) -> tuple[tuple[float, floa
     def bounds(axis: int) -> tuple[float, float]:
         steps = np.square(flatten(np.diff(squares, axis=axis))).mean(axis=1)
         found = float(1 - np.median(steps / variance) / 2)
-        least = np.clip(found - 3 * error - _CORRELATION_SLACK, 0, _MOST_LATE_CORRELATION)
+        least = np.clip(found - 3 * error - fitted.SHADING_CORRELATION, 0, fitted.LATE_CORRELATION)
         return float(least), sqrt(max(found, 0) + error)
 
     return tuple(bounds(axis) if squares.shape[axis] > 1 else None for axis in (1, 2, 3))

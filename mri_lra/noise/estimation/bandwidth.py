@@ -2,8 +2,6 @@
 
 Anatomy passes through the same reconstruction filter as noise. So it does not hide where the
 spectrum ends, although it does tilt the passband, which is left to `spectrum`.
-
-Unless a constant says otherwise, it was fitted on tests/noise/simulation.py and on real scans.
 """
 
 from __future__ import annotations
@@ -12,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mri_lra.noise.estimation import fitted
 from mri_lra.noise.estimation.sampling import (
     Doubles,
     Floats,
@@ -26,24 +25,14 @@ FREQUENCIES = np.linspace(0, 1, 257)  # Chosen: twice as fine as the longest lin
 _LINE_LENGTHS = {128: 512, 64: 128, 32: 32, 16: 10}
 LONG_LINE = 32
 _MOST_LINES, _ENOUGH_LINES = 2000, 60  # Chosen: for time, and for a steady spectrum.
-# A line is bright if its dimmest voxel has this share of that percentile of the lines' dimmest.
-_BRIGHT_SHARE, _BRIGHT_PERCENT = 0.5, 90
-# Shading would leak into the passband; removing all of a line's mean would dent it.
-_MEAN_REMOVED = 0.75
+_BRIGHT_PERCENT = 90  # Chosen: this percentile of the lines stands for the brightest.
 _LEAST_POWER = 1e-9  # Derived: below this, float32 holds only rounding.
 _WINDOW_BLUR = 3.2  # Derived: over the length, how far a Hann window smears a step to each side.
-# A step lies at least the first number of blurs above zero frequency, or else at the second and
-# above the given frequency.
-_CLEAR_BLURS, _FEWEST_BLURS, _LOWEST_STEP = 4, 2.2, 0.4
-# The power falls by this factor at a step, and by less than the second along the plateau.
-_EDGE_DROP, _PLATEAU_DROP = 6.0, 1.8
-# This many blurs before and after a step, the power is at least and at most these shares of the
-# plateau. A short window is itself so wide that smooth anatomy comes close to its step.
-_SHOULDER_BLURS, _LEAST_SHOULDER, _LEAST_SHORT_SHOULDER, _MOST_FOOT = 0.6, 0.6, 0.88, 0.075
-# A roll-off leaves under the first share of the power at half the frequency, and under the second
-# share of what an exponential decay would leave.
-_ROLL_OFF, _UNDER_DECAY = 0.15, 0.6
-# It ends above this frequency, and above this many half waves of the line.
+_CLEAR_BLURS = 4  # Chosen: a step this many blurs above zero frequency is clear of the shading.
+_FEWEST_BLURS = 2.2  # Chosen: so many are enough above the next frequency.
+_LOWEST_STEP = 0.4
+_SHOULDER_BLURS = 0.6  # Chosen: how far from a step its shoulder and foot are read.
+# Chosen: a roll-off ends above this frequency, and above this many half waves of the line.
 _LOWEST_ROLL_OFF, _FEWEST_HALF_WAVES = 0.3, 10
 
 
@@ -88,11 +77,11 @@ def _quiet_lines(volume: ScaledVolume, axis: int) -> Floats | None:
             continue
         # The magnitude of weak signal spreads noise beyond the band.
         dimmest = np.abs(flatten(boxes)).min(axis=1)
-        boxes = boxes[dimmest >= _BRIGHT_SHARE * np.percentile(dimmest, _BRIGHT_PERCENT)]
+        boxes = boxes[dimmest >= fitted.BRIGHT_LINE * np.percentile(dimmest, _BRIGHT_PERCENT)]
         lines = flatten(np.diff(boxes, axis=across + 1))
         lines = lines[np.ptp(lines, axis=1) > 0]
         if len(lines) >= _ENOUGH_LINES:
-            lines = lines - lines.mean(axis=1, keepdims=True) * np.float32(_MEAN_REMOVED)
+            lines = lines - lines.mean(axis=1, keepdims=True) * np.float32(fitted.LINE_MEAN_REMOVED)
             energy = np.square(lines).sum(axis=1)
             return lines[energy <= np.median(energy)]
     return None
@@ -119,7 +108,7 @@ def _sharp_edge(power: Doubles, length: int) -> float | None:
     after = np.interp(edges + blur, FREQUENCIES, highest_beyond)
     halved = np.interp(edges, FREQUENCIES, power) <= (before + after) / 2
     steps = np.flatnonzero(
-        halved & (before > _EDGE_DROP * after) & (earlier < _PLATEAU_DROP * before)
+        halved & (before > fitted.STEP_DROP * after) & (earlier < fitted.PLATEAU_DROP * before)
     )
     if not steps.size:
         return None
@@ -127,8 +116,11 @@ def _sharp_edge(power: Doubles, length: int) -> float | None:
     shoulder, foot = np.interp(
         edges[step] + np.array([-1, 1]) * _SHOULDER_BLURS * blur, FREQUENCIES, power
     )
-    least_shoulder = _LEAST_SHORT_SHOULDER if length < LONG_LINE else _LEAST_SHOULDER
-    if shoulder < least_shoulder * before[step] or foot - after[step] > _MOST_FOOT * before[step]:
+    least_shoulder = fitted.SHORT_STEP_SHOULDER if length < LONG_LINE else fitted.STEP_SHOULDER
+    if (
+        shoulder < least_shoulder * before[step]
+        or foot - after[step] > fitted.STEP_FOOT * before[step]
+    ):
         return None
     # Cutting into the signal costs more than keeping an empty frequency.
     return float(edges[step] + FREQUENCIES[1])
@@ -139,6 +131,8 @@ def _soft_edge(power: Doubles, lowest: float) -> float:
     highest_beyond = np.maximum.accumulate(power[::-1])[::-1]
     half, quarter = (np.interp(FREQUENCIES / n, FREQUENCIES, power) for n in (2, 4))
     # Anatomy alone decays no faster than exponentially.
-    faded = highest_beyond / half < np.minimum(_ROLL_OFF, _UNDER_DECAY * (half / quarter) ** 2)
+    faded = highest_beyond / half < np.minimum(
+        fitted.ROLL_OFF, fitted.UNDER_DECAY * (half / quarter) ** 2
+    )
     faded &= lowest <= FREQUENCIES
     return float(FREQUENCIES[np.argmax(faded)]) if faded.any() else 1.0

@@ -11,6 +11,7 @@ from math import prod
 
 import numpy as np
 
+from mri_lra.noise.estimation import fitted
 from mri_lra.noise.estimation.bandwidth import Band
 from mri_lra.noise.estimation.sampling import (
     MOST_ZEROS,
@@ -40,8 +41,7 @@ _FEWEST_BLOCKS = 4  # Chosen: the fewest that give a level.
 # Chosen: the shares of zeros that a block may hold, tried in turn, as coarse integer data has
 # scattered zeros everywhere; and how many usable blocks there must be for each constant one.
 _MOST_ZEROS, _USABLE_PER_CONSTANT = (MOST_ZEROS, 0.3, 0.7), 3
-# Fitted on the simulated scans: slices are alike above this correlation of these DCT orders.
-_ALIKE_SLICES, _MIDDLE_ORDERS = 0.15, slice(1, 5)
+_MIDDLE_ORDERS = slice(1, 5)  # Chosen: above the shading, and under most filters.
 # Chosen: slices that are over this many acquired voxels apart are sampled one by one. One slice
 # full of edges would otherwise spoil every block that it passes through.
 _FAR_APART = 6
@@ -187,4 +187,4 @@ def _slices_alike(coefficients: Floats) -> bool:
     middle = coefficients[:, _MIDDLE_ORDERS, _MIDDLE_ORDERS]
     first, second = flatten(middle[..., 1:]), flatten(middle[..., :-1])
     energy = np.square(first).sum(axis=1) + np.square(second).sum(axis=1)
-    return bool(np.mean(2 * (first * second).sum(axis=1) / (energy + TINY)) > _ALIKE_SLICES)
+    return bool(np.mean(2 * (first * second).sum(axis=1) / (energy + TINY)) > fitted.ALIKE_SLICES)

@@ -1,7 +1,4 @@
-"""A smooth, positive field fitted to scattered variances on a coarse grid.
-
-Unless a constant says otherwise, it was fitted on tests/noise/simulation.py and on real scans.
-"""
+"""A smooth, positive field fitted to scattered variances on a coarse grid."""
 
 from __future__ import annotations
 
@@ -10,17 +7,15 @@ from math import prod
 
 import numpy as np
 
+from mri_lra.noise.estimation import fitted
 from mri_lra.noise.estimation.sampling import BoxGrid, Doubles, Floats, Indices, Shape
 
-# Gaussian widths as shares of the field of view, each with the relative change of variance that
-# anatomy alone can cause at that width.
+# Chosen: Gaussian widths as fractions of the field of view, each with about the relative change of
+# variance that anatomy alone can cause at that width.
 _SCALES = ((1 / 4, 0.02), (1 / 8, 0.025), (1 / 14, 0.045), (1 / 24, 0.09))
 _COARSE = 0.1  # Derived: this lies between the two coarse widths and the two fine ones.
 _MOST_PASSES = 8  # Chosen: bounds the time.
-# A field whose log varies by the first figure needs half the proof, and never under 1 / the second.
-_UNEVEN, _MOST_RELIEF = 0.08, 4.0
 _WIDEST_RANGE = 6.0  # Chosen: sigma stays within this factor of its mean.
-_LEAST_CHANCE = 0.15  # Over a cell's weight, the least squared error that it is allowed.
 # Chosen: these shares of the whole and of the usual weight keep empty regions finite.
 _LEAST_SUPPORT, _LEAST_DENSITY = 1e-9, 0.01
 
@@ -39,12 +34,8 @@ class Smoother:
             for share, _ in _SCALES
         ]
 
-    def fit(self, cell: Indices, variance: Doubles, weight: Doubles, doubt: float) -> Doubles:
-        """The variance in every cell.
-
-        Each `weight` is the inverse of a squared relative error. `doubt`, 1 or more, scales the
-        allowance for anatomy.
-        """
+    def fit(self, cell: Indices, variance: Doubles, weight: Doubles) -> Doubles:
+        """The variance in every cell. Each `weight` is one over a squared relative error."""
         weight = self._evened(cell, weight) / self.grid.overlap
         weights, totals = self._gather(cell, weight), self._gather(cell, weight * variance)
         overall = totals.sum() / weights.sum()
@@ -53,8 +44,7 @@ class Smoother:
             support = _blur(weights, kernels) + _LEAST_SUPPORT * weights.sum()
             coarse = share > _COARSE
             chance = _blur(weights, [k**2 for k in kernels]) / support**2
-            chance += anatomy**2 * doubt ** (1 if coarse else 2)
-            chance = np.maximum(chance, _LEAST_CHANCE / support)
+            chance += (fitted.ANATOMY_IN_MAP * anatomy) ** 2
             for _ in range(_MOST_PASSES):
                 allowed = chance / _relief(field, weights) if coarse else chance
                 change = np.log1p(_blur(totals / field - weights, kernels) / support)
@@ -80,7 +70,7 @@ class Smoother:
 def _relief(field: Doubles, weights: Doubles) -> float:
     """By how much to lower the bar: a level that is known to vary needs less proof to vary more."""
     variance = np.cov(np.log(field).ravel(), aweights=weights.ravel(), ddof=0)
-    return min(1 + float(variance) / _UNEVEN**2, _MOST_RELIEF)
+    return min(1 + float(variance) / fitted.UNEVEN_MAP**2, fitted.MOST_RELIEF)
 
 
 def _gaussian(centres: Doubles, width: float) -> Doubles:

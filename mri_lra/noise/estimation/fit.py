@@ -1,7 +1,4 @@
-"""Fit the level map and the spectra to a sample of blocks, each in turn given the other.
-
-Unless a constant says otherwise, it was fitted on tests/noise/simulation.py and on real scans.
-"""
+"""Fit the level map and the spectra to a sample of blocks, each in turn given the other."""
 
 from __future__ import annotations
 
@@ -10,6 +7,7 @@ from math import sqrt
 
 import numpy as np
 
+from mri_lra.noise.estimation import fitted
 from mri_lra.noise.estimation.air import AirBlocks
 from mri_lra.noise.estimation.bandwidth import Band
 from mri_lra.noise.estimation.blocks import Blocks
@@ -21,27 +19,14 @@ from mri_lra.noise.estimation.spectrum import AxisSpectrum, Evidence
 from mri_lra.noise.model import Spectrum
 
 _ROUNDS = 4  # Chosen: bounds the time.
-_SETTLED = 0.015  # The mean relative change of variance in a round that makes it the last.
+_SETTLED = 0.015  # Chosen: the mean relative change of variance in a round that makes it the last.
 _TINY = 1e-16  # Derived: under any variance that float32 can hold, and safe to square.
-_ONLY_AIR = 0.7  # If this share of the brighter blocks is air, the image is a noise scan.
-_BLOCK_SCATTER = 0.15  # The relative error that anatomy adds to one block's variance.
-# Weights relative to tissue: of dark blocks in the spectra and in the level, of air in the level,
-# and of air in a noise scan.
-_BACKGROUND_IMPORTANCE, _BACKGROUND_WEIGHT, _AIR_WEIGHT, _NOISE_SCAN_WEIGHT = 0.02, 0.2, 0.5, 20
-_LEAST_TRUST = 0.5  # The mean weight of tissue is raised to this, so that a map can form.
+_NOISE_SCAN_WEIGHT = 20  # Chosen: a noise scan's air is as good as the best tissue.
 _SPIKE = 16  # Derived: 4 SDs, squared. Noise reaches it once in 16,000 coefficients.
-# The first guess trusts tissue this much more than background, and distrusts blocks with over this
-# many times the power of this percentile.
-_FIRST_TRUST, _FIRST_LOUD, _FIRST_PERCENT = 10, 4, 30
-_FIRST_DOUBT, _MOST_DOUBT = 2, 3  # The factors on the smoother's allowance for anatomy.
-_MOST_SPECTRUM_ERROR = 0.3
+_MOST_SPECTRUM_ERROR = 0.3  # Chosen: with few blocks, the curves are still fitted.
 # Chosen, for a stable iteration: a step is divided by no less than this sensitivity, and leaves no
 # less than this share of the plain step's variance.
 _LEAST_SENSITIVITY, _LEAST_STEP = 0.7, 0.5
-# Sigma in tissue may be this many times that of this percentile of the air. The last two widen
-# that limit as the texture nears 1.
-_MOST_OVER_AIR, _AIR_PERCENT, _CLEAN_RELIEF, _NO_TEXTURE = 2.5, 75, 0.1, 0.999
-_LEAST_STEP_AT_BORDER, _STEP_PER_TEXTURE, _MOST_TEXTURE_APART = 1.7, 3.0, 2.0
 
 
 class Fit:
@@ -76,7 +61,9 @@ class Fit:
             for layout in zip(bands or [Band()] * 3, blocks.size, blocks.counts, strict=True)
         ]
         self.spectra: list[Spectrum | None] = [axis.first_guess() for axis in self._axes]
-        self._only_air = air is not None and np.mean(air.where[blocks.foreground]) > _ONLY_AIR
+        self._only_air = (
+            air is not None and np.mean(air.where[blocks.foreground]) > fitted.NOISE_SCAN_AIR
+        )
         signal = np.ones(len(blocks.mean), bool) if air is None or self._only_air else ~air.where
         self._power, self._cell = blocks.power[signal], blocks.cell[signal]
         self._mean, self._inside = blocks.local_means[signal], blocks.foreground[signal]
@@ -90,8 +77,8 @@ class Fit:
     @property
     def air_is_dimmed(self) -> bool:
         """Whether the noise falls at the object's border by more than anatomy could mimic."""
-        least = _LEAST_STEP_AT_BORDER * self.texture**_STEP_PER_TEXTURE
-        return self.step_at_border > least and self.texture < _MOST_TEXTURE_APART
+        least = fitted.DIMMED_AIR * self.texture**fitted.DIMMED_AIR_PER_TEXTURE
+        return self.step_at_border > least and self.texture < fitted.DIMMED_AIR_TEXTURE
 
     def keep_air_apart(self) -> None:
         """Fit again, with one field for the object and another for what lies around it."""
@@ -114,7 +101,7 @@ class Fit:
         shares = np.array([passed.linear, passed.quadratic]) * self.variance[self._cell]
         shapes = np.array([self._variances(), self._variances(squared=True)], np.float32)
         linear = passed.linear / (passed.linear + passed.quadratic)
-        by_region = np.where(self._inside, 1, _BACKGROUND_IMPORTANCE)
+        by_region = np.where(self._inside, 1, fitted.BACKGROUND_IN_SPECTRA)
         importance = (by_region * linear**2).astype(np.float32)
 
         def weigh(rows: slice) -> list[Floats]:
@@ -139,17 +126,15 @@ class Fit:
         return outer(self._axis_variances(squared))
 
     def _preference(self, skip: int | None = None) -> Floats:
-        factors = [v**0 if axis == skip else v for axis, v in enumerate(self._axis_variances())]
         rounded = all(self._axes[axis].rolls_off(self.spectra[axis]) for axis in (0, 1))
-        return preference(self.blocks.counts, outer(factors), rounded, skip)
+        return preference(self.blocks.counts, rounded, skip)
 
     def _first_level(self) -> Doubles:
         favoured = self._preference()
         factors = (favoured / self._variances() / favoured.sum()).astype(np.float32)
         level = (self._power @ factors).astype(np.float64) + _TINY
-        usual = np.percentile(level[self._inside], _FIRST_PERCENT)
-        trust = np.where(self._inside, _FIRST_TRUST, 1) / (1 + (level / (_FIRST_LOUD * usual)) ** 4)
-        return self.smoother.fit(self._cell, level, trust, _FIRST_DOUBT)
+        trust = np.where(self._inside, fitted.TISSUE_IN_FIRST_MAP, 1.0)
+        return self.smoother.fit(self._cell, level, trust)
 
     def _update_spectra(self, table: Doubles) -> None:
         overall = table @ self._preference()
@@ -177,31 +162,24 @@ class Fit:
         change = self._weighted @ rescaled / support
         hastened = 1 + (change - 1) / np.maximum(passed.sensitivity, _LEAST_SENSITIVITY)
         level = self.variance[self._cell] * np.maximum(hastened, _LEAST_STEP * change)
-        trust = passed.sensitivity**2 / (2 / support + _BLOCK_SCATTER**2)
+        trust = passed.sensitivity**2 / (2 / support + fitted.BLOCK_SCATTER**2)
         # Scanners often suppress the background, so it must not outvote tissue by being quieter.
-        trust *= max(1, _LEAST_TRUST / trust[self._inside].mean())
         usual = trust[self._inside].mean()
-        trust = np.where(self._inside, trust, np.minimum(trust, _BACKGROUND_WEIGHT * usual))
-        cell, most = self._cell, np.inf
+        trust = np.where(self._inside, trust, np.minimum(trust, fitted.BACKGROUND_IN_MAP * usual))
+        cell = self._cell
         if self.air is not None:
             air_level = self.air.mean_square / (2 * self.air.coils)
-            # Parallel imaging can raise the level in tissue far above that in air, but so can
-            # anatomy, and the more of that there is the less the excess is believed.
-            allowed = _MOST_OVER_AIR * (1 + _CLEAN_RELIEF / (self.texture - _NO_TEXTURE) ** 2)
-            most = 2 * allowed**2 * np.percentile(air_level, _AIR_PERCENT)
             cell = np.r_[cell, self.blocks.cell[self.air.where]]
-            air_weight = _NOISE_SCAN_WEIGHT if self._only_air else _AIR_WEIGHT * usual
+            air_weight = _NOISE_SCAN_WEIGHT if self._only_air else fitted.AIR_IN_MAP * usual
             air_trust = np.full(len(air_level), air_weight)
             level, trust = np.r_[level, air_level], np.r_[trust, air_trust]
-        doubt = min(self.texture, _MOST_DOUBT)
         level, within = level + _TINY, self._border.holds_object[cell]
         self.step_at_border = self._border.step(cell, level, trust)
         if self._apart:
             inner, outer = (
-                self.smoother.fit(cell[part], level[part], trust[part], doubt)
+                self.smoother.fit(cell[part], level[part], trust[part])
                 for part in (within, ~within)
             )
             self.variance = np.where(self._border.within, inner, np.minimum(inner, outer))
         else:
-            level[: len(self._cell)] = np.minimum(level[: len(self._cell)], most)
-            self.variance = self.smoother.fit(cell, level, trust, doubt)
+            self.variance = self.smoother.fit(cell, level, trust)

@@ -3,8 +3,6 @@
 A coefficient is judged by its neighbours in frequency, never by its own value. Under pure noise
 they are independent of it, so however strict the choice, the average stays unbiased (the idea of
 Ponomarenko et al., 2007, taken from whole blocks to single coefficients).
-
-Unless a constant says otherwise, it was fitted on tests/noise/simulation.py and on real scans.
 """
 
 from __future__ import annotations
@@ -16,23 +14,14 @@ from functools import lru_cache, reduce
 import numpy as np
 
 from mri_lra.noise.chi import chi_mean, noncentral_mean, noncentral_sd
+from mri_lra.noise.estimation import fitted
 from mri_lra.noise.estimation.sampling import TINY, Doubles, Floats, Shape
 
 # Chosen: the signals that are tabulated, over the mean of air, and the least sensitivity.
 _SIGNALS, _LEAST_SENSITIVITY = np.geomspace(0.05, 40, 60), 0.05
-# The preference rises from this frequency, over this range, or over the last under a round filter.
-_PREFERRED_FROM, _RISE, _ROUNDED_RISE = 0.2, 0.6, 0.3
-_EMPTIED = 0.1  # A frequency with this share of the peak variance counts half.
-_ROUND_RADIUS = 0.55  # The RMS frequency at which a round filter cuts the corners.
-# Edges ring beyond this frequency, and shading leaks along the axes: both count for less.
-_RINGING_FROM, _RINGING_WEIGHT, _AXIS_WEIGHT = 0.85, 0.4, 0.1
 _IGNORED = 1e-9  # Chosen: a weight that counts only where nothing else does.
-# A coefficient is judged by a wide and a narrow Gaussian neighbourhood, the second with this
-# weight. Both favour low frequencies at this rate.
-_WIDE, _NARROW, _NARROW_WEIGHT, _LOW_FIRST = 0.3, 0.15, 2, 3
 _NEGLIGIBLE = 1e-6  # Chosen: smaller weights are dropped, as subnormal numbers are slow.
-# Quietness starts to fall this many SDs under the expected power. The cap keeps float32 finite.
-_QUIET_MARGIN, _MOST_EXCESS = 0.5, 1e4
+_MOST_EXCESS = 1e4  # Derived: keeps float32 finite.
 
 
 @dataclass(frozen=True)
@@ -82,21 +71,20 @@ def radii(counts: Shape, skip: int | None = None) -> Doubles:
     return np.sqrt(np.mean([(orders[axis] / (counts[axis] - 1)) ** 2 for axis in axes], axis=0))
 
 
-def preference(counts: Shape, variances: Doubles, rounded: bool, skip: int | None = None) -> Floats:
-    """Favour high frequencies, where anatomy is weak, unless a filter has emptied them.
+def preference(counts: Shape, rounded: bool, skip: int | None = None) -> Floats:
+    """Favour high frequencies, where anatomy is weak.
 
     Filters that roll off are often `rounded`, and then take more from the corners of k-space than
     one spectrum per axis can say.
     """
-    rise = _ROUNDED_RISE if rounded else _RISE
-    weight = np.clip((radii(counts, skip) - _PREFERRED_FROM) / rise, 0, 1) ** 2
-    weight *= variances**2 / (variances**2 + (_EMPTIED * variances.max()) ** 2)
+    rise = fitted.RADIAL_PREFERENCE_RISE if rounded else fitted.PREFERENCE_RISE
+    weight = np.clip((radii(counts, skip) - fitted.PREFERRED_FROM) / rise, 0, 1) ** 2
     position = np.indices(counts).reshape(3, -1) / np.array(counts)[:, None]
     in_plane = [position[axis] for axis in (0, 1) if axis != skip]
     if rounded:
-        weight *= np.exp(-((np.mean(np.square(in_plane), axis=0) / _ROUND_RADIUS**2) ** 3))
-    weight[np.max(in_plane, axis=0) > _RINGING_FROM] *= _RINGING_WEIGHT
-    weight[np.count_nonzero(position, axis=0) <= 1] *= _AXIS_WEIGHT
+        weight *= np.exp(-((np.mean(np.square(in_plane), axis=0) / fitted.RADIAL_CUT**2) ** 3))
+    weight[np.max(in_plane, axis=0) > fitted.RINGING_FROM] *= fitted.RINGING_WEIGHT
+    weight[np.count_nonzero(position, axis=0) <= 1] *= fitted.AXIS_WEIGHT
     return (weight + _IGNORED).astype(np.float32)
 
 
@@ -107,9 +95,11 @@ def neighbourhoods(counts: Shape) -> tuple[Floats, Floats]:
     position = orders / np.array(counts)[:, None]
     distance = np.square(position[:, :, None] - position[:, None, :]).sum(axis=0)
     # Anatomy shows first at lower frequencies in the same direction.
-    lower = np.exp(-_LOW_FIRST * np.linalg.norm(position, axis=0))
-    weights = np.exp(-distance / (2 * _WIDE**2)) * lower[:, None]
-    weights += np.exp(-distance / (2 * _NARROW**2)) * lower * _NARROW_WEIGHT
+    lower = np.exp(-fitted.LOW_FREQUENCY_RATE * np.linalg.norm(position, axis=0))
+    weights = np.exp(-distance / (2 * fitted.WIDE_NEIGHBOURHOOD**2)) * lower[:, None]
+    weights += (
+        np.exp(-distance / (2 * fitted.NARROW_NEIGHBOURHOOD**2)) * lower * fitted.NARROW_WEIGHT
+    )
     # Plain shading fills the axes of the transform, and says nothing about the rest.
     on_axis = np.count_nonzero(orders, axis=0) <= 1
     weights[np.ix_(on_axis, ~on_axis)] *= _IGNORED
@@ -126,7 +116,7 @@ def quietness(relative_power: Floats, counts: Shape) -> Floats:
     """A weight up to 1 for each coefficient whose neighbours have just the expected power."""
     neighbours, spread = neighbourhoods(counts)
     excess = relative_power @ neighbours
-    excess -= 1 / spread - np.float32(_QUIET_MARGIN)
+    excess -= 1 / spread - np.float32(fitted.QUIET_MARGIN)
     np.clip(excess, 0, _MOST_EXCESS, out=excess)
     excess *= excess
     excess += 2

@@ -29,18 +29,6 @@ Coils = float | Literal["auto"] | None
 _FULL_BANDS = (Band(), Band(), Band())
 _POOLED_BLOCKS = 6000  # Chosen: bounds the time that a series takes.
 _DARKER_HALF = 25  # Derived: the percentile in the middle of the darker half.
-# The constants below were fitted on tests/noise/simulation.py and benchmarks/harm.py.
-_HEAVY_TEXTURE = 2.5
-_TEXTURE_HIDING_FLOOR, _LOOSE_SKEWNESS = 1.55, 0.1
-# A band this wide needs no proof; a narrower one needs this share of its correlation in the air.
-_WIDE_BAND, _CONFIRMING_CORRELATION = 0.85, 0.6
-# Volumes whose difference has under this share of the air's power share their noise.
-_SHARED_NOISE = 0.5
-# The most by which the count may exceed the air's, to keep the floor where the air lies.
-_MOST_OVER_AIR = 1.05
-# Anatomy can raise the variance in tissue over that in air by the texture to this power.
-_ANATOMY_IN_MAP = 0.4
-_UNFILTERED = 0.93  # A wider band is too faint a sign of a filter to explain a correlation.
 _SAME_COUNT = 0.03  # Chosen: about the sampling error of a coil count from the air.
 _LIT = 1.5  # Chosen: air is not this many times brighter in another volume of the same level.
 
@@ -151,11 +139,11 @@ def _lit_elsewhere(blocks: Blocks, pool: Pool) -> Flags:
 
 def _is_credible(band: Band, axis: int, fit: Fit) -> bool:
     """Whether a narrow band is the scanner's doing, and not smooth anatomy over weak noise."""
-    if band.width > _WIDE_BAND:
+    if band.width > fitted.WIDE_BAND:
         return True
     if fit.air is not None and (bounds := fit.air.correlation_bounds[axis]) is not None:
-        return bool(bounds[1] > _CONFIRMING_CORRELATION * np.sinc(band.width))
-    return band.line_length >= LONG_LINE or fit.texture < _HEAVY_TEXTURE
+        return bool(bounds[1] > fitted.BAND_IN_AIR * np.sinc(band.width))
+    return band.line_length >= LONG_LINE or fit.texture < fitted.HEAVY_TEXTURE
 
 
 def _count_coils(fit: Fit, pair: Pair, bands: Sequence[Band]) -> CoilCount:
@@ -185,7 +173,7 @@ def _share_without_anatomy(fit: Fit, pair: Pair, bands: Sequence[Band]) -> float
     unexplained = sum(
         lag_one(power)
         for power, band in zip(fit.spectra, bands, strict=True)
-        if power is not None and band.width > _UNFILTERED
+        if power is not None and band.width > fitted.UNFILTERED_BAND
     )
     return safe_share(cells, fit.texture, fit.coils, unexplained)
 
@@ -201,7 +189,7 @@ def _noise_cancels(blocks: Blocks, air: AirBlocks) -> bool:
     paired, own = (
         np.median(p[air.where, 1:].sum(axis=1)) for p in (blocks.power, blocks.own_power)
     )
-    return bool(paired < _SHARED_NOISE * own)
+    return bool(paired < fitted.SHARED_NOISE * own)
 
 
 def _coils_from_air(fit: Fit, air: AirBlocks) -> tuple[float, float]:
@@ -210,13 +198,15 @@ def _coils_from_air(fit: Fit, air: AirBlocks) -> tuple[float, float]:
         return 1, 1
     blocks = fit.blocks
     in_air = fit.variance[blocks.cell[air.where]]
-    likely = min(float(np.median(air.mean_square / (2 * in_air))), _MOST_OVER_AIR * air.coils)
+    likely = min(
+        float(np.median(air.mean_square / (2 * in_air))), fitted.COILS_OVER_AIR * air.coils
+    )
     # Faint signal under an added constant passes for the air of many coils. Only tissue that shows
     # its own noise, or ample air, tells them apart.
-    if fit.texture > _TEXTURE_HIDING_FLOOR and air.skewness_error > _LOOSE_SKEWNESS:
+    if fit.texture > fitted.TEXTURE_HIDING_FLOOR and air.skewness_error > fitted.LOOSE_SKEWNESS:
         return 1, likely
     excess = fit.variance[blocks.cell[blocks.foreground]].mean() / in_air.mean()
-    safe = likely / np.clip(excess, 1, fit.texture**_ANATOMY_IN_MAP)
+    safe = likely / np.clip(excess, 1, fit.texture**fitted.TEXTURE_IN_MAP)
     if air.safe_coils < air.coils:
         safe = min(safe, air.safe_coils)
     return float(np.clip(safe, 1, MOST_COILS)), likely

@@ -2,8 +2,6 @@
 
 Within the band, the log spectrum is a sum of falling curves. Reconstruction filters are flat at
 first and fall ever faster; anatomy falls fastest at the start, and its curve is thrown away.
-
-Unless a constant says otherwise, it was fitted on tests/noise/simulation.py and on real scans.
 """
 
 from __future__ import annotations
@@ -13,36 +11,25 @@ from itertools import product
 
 import numpy as np
 
+from mri_lra.noise.estimation import fitted
 from mri_lra.noise.estimation.bandwidth import FREQUENCIES, Band
 from mri_lra.noise.estimation.sampling import TINY, Doubles, dct_basis
 from mri_lra.noise.model import Spectrum, lag_one
 
 BINS = 512  # Chosen: as fine as the spectrum of a usual matrix.
 _CENTRES = (np.arange(BINS) + 0.5) / BINS
-# A correlation under this is white noise, after at most the second is added for sampling error.
-_WHITE, _MOST_WHITE_ERROR = 0.04, 0.05
-_FAINT = 0.06  # A frequency with this share of the peak power counts as measured.
-# The filter curves are these powers of the frequency, after a squared sine. Anatomy's curve decays
-# exponentially at this rate.
-_FILTER_POWERS, _ANATOMY_DECAY = (2, 4, 10), 4
+_FILTER_POWERS = (2, 4, 10)  # Chosen: a Gaussian and two later roll-offs are these powers.
 _CURVES = len(_FILTER_POWERS) + 1
 _SUBSETS = np.array(list(product((0.0, 1.0), repeat=_CURVES + 1)))
 # The first two filter curves are gentle enough for anatomy to mimic.
 _GENTLE = np.array([1.0, 1.0, 0.0, 0.0])
-# The ridge on each curve, anatomy's last, per squared error; the error of the model itself; and
-# the weight of the lowest order, which holds the most anatomy.
-_RIDGE, _MODEL_ERROR, _LOWEST_WEIGHT = np.array([4.0, 2.0, 0.5, 0.2, 0.5]), 0.03, 0.2
+# Chosen: the ridge on each curve, anatomy's last. The gentler a curve, the more proof it needs.
+_RIDGE = np.array([4.0, 2.0, 0.5, 0.2, 0.5])
 _MEAN_ORDER = 0.4  # Derived: about where a block's mean has its power, in DCT orders.
-# The error of the long lines, and the share of the steep curves in them that is believed.
-_LINE_ERROR, _LINE_TRUST = 0.05, 0.8
-# The lines are averaged over these offsets, and followed if their log falls by more than this.
-_TAIL_WINDOW, _LEAST_TAIL = np.linspace(-0.03, 0.03, 9), 0.4
-_ROLLED_OFF = 0.4  # The power at the band's end is under this share of that at its start.
-_TEXTURE_SHARE = 0.5  # So much of an order's log texture remains in its strict variance.
-# From this texture on, the lines are believed before the blocks, and the power says how suddenly.
-# Without air, the curves then lose these shares per unit of log texture.
-_TEXTURED, _TEXTURE_POWER, _DOUBTED = 1.5, 4, np.array([1, 0.3, 0, 0])
-_MOST_ADDED = np.array([0, 2.5, 0, 0])  # The air's correlation may add this much of a Gaussian.
+_TAIL_WINDOW = np.linspace(-0.03, 0.03, 9)  # Chosen: the lines are averaged over these offsets.
+_TEXTURE_POWER = 4  # Chosen: how suddenly the lines take over from the blocks.
+_DOUBTED = np.array([1, 0.3, 0, 0])  # Chosen: how far anatomy can mimic each curve.
+_GAUSSIAN = np.array([0, 1, 0, 0])
 _LEAST_VARIANCE = 1e-6  # Derived: what rounding leaves in an empty band.
 
 
@@ -89,12 +76,16 @@ class AxisSpectrum:
             self._logs(self._spectrum(unit)) - self._logs(self._spectrum(0 * unit))
             for unit in np.eye(_CURVES)
         ]
-        self._design = np.array([*at_knots, np.exp(-_ANATOMY_DECAY * self._knots / band.width)]).T
+        self._design = np.array(
+            [*at_knots, np.exp(-fitted.ANATOMY_DECAY * self._knots / band.width)]
+        ).T
         # The lines are full of anatomy but have little sampling error: they fix the steep curves.
         self._evident = np.zeros(_CURVES)
         if band.power is not None and band.width < 1 and count >= 3:
             logs = self._logs(np.interp(_CENTRES, FREQUENCIES, band.power) * self._passband)
-            self._evident = _LINE_TRUST * self._amounts(logs, _LINE_ERROR) * (1 - _GENTLE)
+            self._evident = (
+                fitted.LINE_TRUST * self._amounts(logs, fitted.LINE_ERROR) * (1 - _GENTLE)
+            )
 
     def _follow_lines(self, power: Doubles) -> None:
         """Beyond the last coefficient only the long lines can tell the shape."""
@@ -103,7 +94,7 @@ class AxisSpectrum:
         beyond = np.interp(near, FREQUENCIES, np.log(power)).mean(axis=1)
         tail = np.minimum.accumulate(beyond - beyond[0])
         self._curves = _filter_curves(np.minimum(_CENTRES, start) / self.band.width)
-        if tail[-1] < -_LEAST_TAIL:
+        if tail[-1] < -fitted.LEAST_TAIL:
             self._tail = tail
 
     def variances(self, power: Spectrum | None, squared: bool = False) -> Doubles:
@@ -115,12 +106,14 @@ class AxisSpectrum:
 
     def rolls_off(self, power: Spectrum | None) -> bool:
         """Whether the power falls markedly within the band."""
-        return power is not None and bool(power[self._passband > 0][-1] < _ROLLED_OFF * power[0])
+        return power is not None and bool(
+            power[self._passband > 0][-1] < fitted.ROLLED_OFF * power[0]
+        )
 
     def first_guess(self) -> Spectrum | None:
         if len(self._knots) == 1 or self.band.width == 1:
             return None
-        return self._unless_white(self._spectrum(self._evident), _LINE_ERROR)
+        return self._unless_white(self._spectrum(self._evident), fitted.LINE_ERROR)
 
     def fit(self, evidence: Evidence) -> Spectrum | None:
         """The spectrum behind the evidence, or None if it is white."""
@@ -128,21 +121,21 @@ class AxisSpectrum:
             return self.first_guess()
         excess = np.log(np.maximum(evidence.texture, 1))
         excess = np.clip(excess - excess[-2:].mean(), 0, None)
-        logs = np.log(evidence.variances / self._flat) - _TEXTURE_SHARE * excess
+        logs = np.log(evidence.variances / self._flat) - fitted.TEXTURE_IN_ORDER * excess
         amounts = self._amounts(logs, evidence.error)
         missing = 1 - (amounts @ self._curves[:, -1]) / (self._evident @ self._curves[:, -1] + TINY)
-        textured = evidence.texture.mean() / _TEXTURED
+        textured = evidence.texture.mean() / fitted.LINES_FROM_TEXTURE
         amounts += np.clip(missing, 0, 1) * min(textured, 1) ** _TEXTURE_POWER * self._evident
         if evidence.air is None:
             doubt = np.clip(np.log(textured), 0, 1)
-            amounts = amounts * (1 - doubt * _DOUBTED)
+            amounts = amounts * (1 - fitted.CURVES_DOUBTED * doubt * _DOUBTED)
         else:
             amounts = self._within(amounts, *evidence.air)
         power = self._keep_anatomy(self._spectrum(amounts), evidence.texture.mean())
         return self._unless_white(power, evidence.error)
 
     def _unless_white(self, power: Spectrum, error: float) -> Spectrum | None:
-        correlated = lag_one(power) > _WHITE + min(error / 2, _MOST_WHITE_ERROR)
+        correlated = lag_one(power) > fitted.WHITE_CORRELATION + min(error / 2, fitted.WHITE_SLACK)
         return power if self.band.sharp or correlated else None
 
     def _keep_anatomy(self, power: Spectrum, texture: float) -> Spectrum:
@@ -152,7 +145,7 @@ class AxisSpectrum:
         lines = np.interp(_CENTRES, FREQUENCIES, self.band.power)
         share = lines / lines[int(BINS * self.band.width / 2)] * max(texture, 1) ** 2
         share = np.maximum.accumulate(share[::-1])[::-1]
-        power = np.maximum(power, power.max() * np.minimum(share, _FAINT))
+        power = np.maximum(power, power.max() * np.minimum(share, fitted.FAINT_POWER))
         return power / power.mean()
 
     def _amounts(self, logs: Doubles, error: float) -> Doubles:
@@ -165,7 +158,7 @@ class AxisSpectrum:
     def _within(self, amounts: Doubles, least: float, most: float) -> Doubles:
         """Scale the gentle curves until the correlation is one that the air allows."""
         steep = amounts * (1 - _GENTLE)
-        ladder = [0 * amounts, steep, amounts, amounts + _MOST_ADDED]
+        ladder = [0 * amounts, steep, amounts, amounts + fitted.GAUSSIAN_FROM_AIR * _GAUSSIAN]
         correlations = np.maximum.accumulate([lag_one(self._spectrum(rung)) for rung in ladder])
         if least <= correlations[2] <= most:
             return amounts
@@ -188,9 +181,9 @@ def _filter_curves(share: Doubles) -> Doubles:
 def _nonnegative_fit(design: Doubles, values: Doubles, error: float) -> Doubles:
     """Least squares with a free offset, by trying every subset of the five curves."""
     weights = np.ones(len(values))
-    weights[0] = _LOWEST_WEIGHT
+    weights[0] = fitted.LOWEST_ORDER_WEIGHT
     design = design - np.average(design, axis=0, weights=weights)
-    penalty = (error**2 + _MODEL_ERROR**2) * _RIDGE
+    penalty = (error**2 + fitted.CURVE_ERROR**2) * _RIDGE
     gram = design.T @ (weights[:, None] * design) + np.diag(penalty)
     right = _SUBSETS * (design.T @ (weights * values))
     unused = np.eye(len(gram)) * (1 - _SUBSETS[:, None])
