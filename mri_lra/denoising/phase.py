@@ -27,6 +27,7 @@ _BELIEVABLE = (0.4, 1.8)
 # Chosen, in noise SDs: from here on the magnitude's bias is under a sixtieth of one, and the fine
 # structure of a true phase can outweigh the noise.
 _STRONG_SIGNAL = 30
+_CLEAR_SIGNAL = 8  # Measured: from here on, a true phase's fine structure can look like a mismatch.
 # Chosen, in noise SDs: tissue whose mean magnitude lies in this range is near the floor.
 _DIM = (1.5, 4.0)
 _FEWEST_DIM = 150  # Chosen: fewer voxels prove nothing.
@@ -41,6 +42,10 @@ _MOST_COILS = 1.5  # beyond this, no one phase goes with the magnitude
 _MOST_GAPS = 0.01  # Chosen: the share of voxels that may stay noisy for want of a phase.
 _LIKE_MAGNITUDE = 0.9  # Chosen: a correlation with the magnitude that no true phase reaches.
 _MISMATCH = "its noise does not match the magnitude's, so it may be filtered or from another scan"
+_MISMATCH_OR_DETAIL = (
+    "its noise does not match the magnitude's. It may be filtered, from another scan, or only rich "
+    "in fine detail. At this SNR a phase adds little"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,9 +98,10 @@ def fit_phase(
     if turn is not None:
         return _fault_near_floor(combine(magnitudes, sample, turn)) or StoredPhase(phase, turn)
     sizes = magnitudes[np.isfinite(magnitudes)]
-    if sizes.size and np.median(sizes[is_foreground(sizes)]) > _STRONG_SIGNAL:
+    snr = np.median(sizes[is_foreground(sizes)]) if sizes.size else 0
+    if snr > _STRONG_SIGNAL:
         return None
-    return _MISMATCH
+    return _MISMATCH if snr < _CLEAR_SIGNAL else _MISMATCH_OR_DETAIL
 
 
 def combine(magnitude: NDArray[Any], phase: NDArray[Any], turn: float) -> Complexes:

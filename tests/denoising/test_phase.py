@@ -54,6 +54,18 @@ def test_any_scaling_of_the_phase_gives_the_same_result(stored, in_radians):
     assert rms(result - in_radians[0]) < 0.4
 
 
+@pytest.mark.parametrize("slope", [0.3, 0.8, 1.5])
+@pytest.mark.parametrize("snr", [2, 5])
+def test_a_steep_phase_neither_costs_nor_darkens(slope, snr):
+    clean = contrasts(3, SHAPE) * 8 * snr / 100
+    x, y = np.indices(clean.shape)[:2]
+    voxels, _ = acquired(clean, slope * (0.8 * x + 0.6 * y))
+    result, record = run(np.abs(voxels), np.angle(voxels), noise=MODEL)
+    assert record.phase_used
+    assert gain_db(run(np.abs(voxels), noise=MODEL)[0], result, clean) > -0.3
+    assert result.mean() == pytest.approx(clean.mean(), rel=0.02)
+
+
 def test_sharp_phase_punches_no_hole():
     clean, vein = contrasts(5, SHAPE), np.s_[20, :]
     extra = np.zeros(clean.shape)
@@ -71,10 +83,12 @@ def test_sharp_phase_punches_no_hole():
         np.full(CLEAN.shape, np.nan),
         np.random.default_rng(0).uniform(-np.pi, np.pi, CLEAN.shape),
         MAGNITUDE,
+        VOXELS.real,
+        np.angle(acquired(CLEAN[::-1])[0][::-1]),
         np.where(np.arange(5) == 3, np.nan, ANGLES),
         np.where(CLEAN > 10, ANGLES, np.nan),
     ],
-    ids=["constant", "NaN", "random", "the magnitude", "a volume of NaN", "masked with NaN"],
+    ids=["constant", "NaN", "random", "magnitude", "real part", "other scan", "gap", "masked"],
 )
 def test_a_phase_that_does_not_belong_is_left_out_with_a_warning(phase):
     result, record = run(MAGNITUDE, phase, noise=MODEL)

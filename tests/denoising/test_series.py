@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from mri_lra import estimate_noise
 from mri_lra.denoising import volumes
 from mri_lra.denoising.run import denoise_scan
+from mri_lra.noise.estimation.noise_volumes import count_noise_volumes
 from mri_lra.options import DenoiseOptions
 from tests.denoising.scenes import (
     anatomy,
@@ -201,6 +202,13 @@ def test_noise_only_volumes_give_the_level_and_stay_as_they_are(coils):
     assert (record.noise.sigma, record.noise.coils) == pytest.approx((8, coils), rel=0.06)
     np.testing.assert_array_equal(result[..., 6:], noisy[..., 6:])
     assert gain_db(noisy[..., :6], result[..., :6], clean[..., :6]) > 6
+
+
+def test_noise_only_volumes_are_found_when_the_last_echo_is_faint():
+    clean = head(1) * np.tile([1, 0.4, 0.1], 5)
+    clean[..., -3:] = 0
+    assert count_noise_volumes(scan_of(with_noise(clean, coils=1)), echoes=3) == 3
+    assert count_noise_volumes(scan_of(with_noise(clean[..., :-3], coils=1)), echoes=3) == 0
 
 
 @pytest.mark.parametrize("factors", [0.5 ** np.arange(8), [1, 1, 1, 0.2]], ids=["decay", "high b"])

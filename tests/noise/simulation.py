@@ -34,6 +34,9 @@ SCENARIOS = {
     "Hamming filter": Scanner(8, window="hamming"),
     "Tukey filter, masked air": Scanner(5, window="tukey", mask_air=True),
     "6/8 partial Fourier": Scanner(5, partial_fourier=0.75),
+    "Radial Tukey filter": Scanner(5, radial="tukey"),
+    "SENSE 3": Scanner(2, acceleration=3),
+    "Intensity normalised": Scanner(2, normalised=True),
 }
 
 

@@ -21,8 +21,11 @@ def fine_anatomy(snr=100):
     return clean, np.hypot(clean + rng.normal(size=clean.shape), rng.normal(size=clean.shape))
 
 
+UNFITTED = list(harm.recipes([harm.PHANTOM], draws=1, seed=harm.FITTED_SEEDS.stop))
+
+
 @pytest.mark.filterwarnings("ignore::mri_lra.MriLraWarning")
-@pytest.mark.parametrize("recipe", list(harm.recipes([harm.PHANTOM], draws=1)), ids=str)
+@pytest.mark.parametrize("recipe", UNFITTED, ids=str)
 def test_no_form_of_the_phantom_is_harmed(recipe):
     assert not harm.run(recipe).harmed
 
@@ -69,6 +72,26 @@ def test_fine_anatomy_makes_the_level_rough_and_is_kept(tmp_path):
     save_model(record.noise, tmp_path / "model")
     loaded = load_model(tmp_path / "model")
     assert (loaded.doubts, loaded.level_error) == ((Doubt.ROUGH_LEVEL,), record.noise.level_error)
+
+
+@pytest.mark.filterwarnings("ignore:The noise level is rough")
+def test_a_noise_only_volume_replaces_a_rough_estimate_whole():
+    _, image = fine_anatomy()
+    noise = np.hypot(*np.random.default_rng(1).normal(size=(2, *image.shape)))
+    assert estimate_noise(image).doubts == (Doubt.ROUGH_LEVEL,)
+    model = estimate_noise(np.stack([image, noise], axis=-1))
+    assert model.sigma == pytest.approx(1, rel=0.02)
+    assert (model.doubts, len(model.notes)) == ((), 1)
+    assert model.level_error < 0.1
+
+
+def test_a_given_sigma_replaces_a_saved_estimate_whole():
+    _, image = fine_anatomy()
+    with pytest.warns(MriLraWarning):
+        rough = estimate_noise(image)
+    model = denoise(image, noise=rough, sigma=1, preset="fast", full_output=True)[1].noise
+    assert (model.sigma, model.level_error, model.doubts) == (1, 0, ())
+    assert not set(model.notes) & set(rough.notes)
 
 
 def test_the_flag_settles_a_rough_level():

@@ -109,5 +109,5 @@ SHARE_PER_QUIET_COARSE = 1.93  # of their coarse detail
 SHARE_PER_USUAL_COARSE = 0.41  # of the median cell's coarse detail
 SHARE_PER_CELLS = 0.65  # of having few cells
 SHARE_PER_CORRELATION = 1.76  # of a correlation that no filter explains
-SHARE_CURVATURE = 0.2
+SHARE_CURVATURE = 0.7
 SHARE_OF_AIR = 0.79  # This much of the noise in the air is always safe.
