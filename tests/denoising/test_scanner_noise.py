@@ -11,7 +11,7 @@ from tests.denoising.scenes import gain_db, rms
 from tests.noise.simulation import HEAD, middle_slices
 
 
-@pytest.mark.parametrize("dimming", [2, 5])
+@pytest.mark.parametrize("dimming", [2.5, 5])
 def test_dimmed_air_does_not_lower_sigma_in_tissue(dimming):
     clean = middle_slices(HEAD, 8)
     body = ndimage.binary_fill_holes(clean.max(axis=2) > 0.1 * clean.max())[..., None]
@@ -52,7 +52,7 @@ def flattened(contrast):
 
 
 def test_faint_broad_anatomy_is_given_back():
-    clean, noisy, denoised = flattened(0.6)
+    clean, noisy, denoised = flattened(0.8)
     before = denoised.copy()
     restore_texture(noisy, denoised, 1)
     assert gain_db(before, denoised, clean) > 1

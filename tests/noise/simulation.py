@@ -35,6 +35,9 @@ SCENARIOS = {
     "Tukey filter, masked air": Scanner(5, window="tukey", mask_air=True),
     "6/8 partial Fourier": Scanner(5, partial_fourier=0.75),
     "Radial Tukey filter": Scanner(5, radial="tukey"),
+}
+# Sigma changes faster here than a map from one volume can follow in full.
+STEEP_SCENARIOS = {
     "SENSE 3": Scanner(2, acceleration=3),
     "Intensity normalised": Scanner(2, normalised=True),
 }
@@ -46,7 +49,7 @@ def middle_slices(path, count=12):
 
 
 def table_rows(clean):
-    for name, scanner in SCENARIOS.items():
+    for name, scanner in (SCENARIOS | STEEP_SCENARIOS).items():
         image, sigma, tissue = scanner.scan(clean)
         model = estimate_noise(image)
         level = model.sigma_map[tissue].mean() / sigma[tissue].mean() - 1

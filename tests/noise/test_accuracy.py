@@ -6,7 +6,7 @@ from scipy import ndimage
 
 import mri_lra
 from mri_lra import estimate_noise
-from tests.noise.simulation import SCENARIOS, Scanner, middle_slices
+from tests.noise.simulation import SCENARIOS, STEEP_SCENARIOS, Scanner, middle_slices
 
 
 def check(scanner, clean):
@@ -21,6 +21,15 @@ def check(scanner, clean):
         assert (power is None) == (abs(expected) < 0.01)
         if scanner.zero_fill[axis] > 1:
             assert np.mean(power > 0.04) == pytest.approx(1 / scanner.zero_fill[axis], abs=0.02)
+
+
+@pytest.mark.parametrize("name", STEEP_SCENARIOS)
+def test_the_map_follows_a_steep_g_factor(name, head):
+    image, sigma, tissue = STEEP_SCENARIOS[name].scan(head)
+    found, sigma = estimate_noise(image).sigma_map[tissue], sigma[tissue]
+    assert np.median(np.abs(found / sigma - 1)) < 0.12
+    assert np.percentile(found / sigma, 90) < 1.2
+    assert np.corrcoef(found, sigma)[0, 1] > 0.75
 
 
 @pytest.mark.parametrize("name", SCENARIOS)

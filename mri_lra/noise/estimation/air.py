@@ -11,7 +11,7 @@ from mri_lra.noise.chi import chi_skewness, coils_for_ratio, coils_for_skewness
 from mri_lra.noise.estimation import fitted
 from mri_lra.noise.estimation.blocks import Blocks
 from mri_lra.noise.estimation.overrides import ONE_COIL
-from mri_lra.noise.estimation.sampling import TINY, Doubles, Flags, Floats, flatten, is_outside
+from mri_lra.noise.estimation.sampling import TINY, Doubles, Flags, Floats, flatten
 from mri_lra.options import MOST_COILS
 from mri_lra.robust import robust_sd
 
@@ -46,7 +46,7 @@ class AirBlocks:
     skewness_error
         The standard error of the air's skewness, relative to that of so many coils.
     correlation_bounds
-        Along each axis, the least and the most correlation that the noise in tissue can have.
+        Along each axis, the most correlation that the noise in tissue can have.
     """
 
     where: Flags
@@ -54,7 +54,7 @@ class AirBlocks:
     coils: float
     safe_coils: float
     skewness_error: float
-    correlation_bounds: tuple[tuple[float, float] | None, ...]
+    correlation_bounds: tuple[float | None, ...]
 
 
 def find_air(blocks: Blocks, tissue: Flags) -> AirBlocks | None:
@@ -93,7 +93,7 @@ def find_air(blocks: Blocks, tissue: Flags) -> AirBlocks | None:
     else:
         # Even tissue has the mean over SD of many coils too, so they need more proof.
         flat = np.median(coarse[where] / finer[where]) < fitted.EVEN_AIR
-        if not (flat and _surrounds_object(blocks, where) and _is_apart(blocks, where, ratio)):
+        if not (flat and _is_apart(blocks, where, ratio)):
             return None
         safe = _skewness_allows(voxels, coils, independent)
         if not 1 <= safe <= MOST_COILS:
@@ -139,11 +139,6 @@ def _rougher_than_tissue(blocks: Blocks, where: Flags) -> bool:
     return bool(np.median(detail[where]) > fitted.AIR_OVER_QUIET_TISSUE * quiet_tissue)
 
 
-def _surrounds_object(blocks: Blocks, where: Flags) -> bool:
-    brighter = blocks.mean > blocks.mean[where].max()
-    return bool(is_outside(blocks.grid, blocks.cell, brighter)[where].mean() >= fitted.AIR_OUTSIDE)
-
-
 def _is_apart(blocks: Blocks, where: Flags, ratio: Doubles) -> bool:
     """Whether an object stands clear of these blocks, or else they differ by chance alone.
 
@@ -172,7 +167,7 @@ def _skewness_allows(voxels: Floats, coils: float, independent: float) -> float:
     return min(coils, coils_for_skewness(skewness - fitted.SKEWNESS_SLACK * error))
 
 
-def _correlation_bounds(voxels: Floats, error: float) -> tuple[tuple[float, float] | None, ...]:
+def _correlation_bounds(voxels: Floats, error: float) -> tuple[float | None, ...]:
     """Bounds from the correlation of neighbouring squared magnitudes.
 
     That is the square of the correlation in tissue if the filter came before the magnitude, and
@@ -181,10 +176,9 @@ def _correlation_bounds(voxels: Floats, error: float) -> tuple[tuple[float, floa
     squares = np.square(voxels)
     variance = flatten(squares).var(axis=1, ddof=1)
 
-    def bounds(axis: int) -> tuple[float, float]:
+    def bounds(axis: int) -> float:
         steps = np.square(flatten(np.diff(squares, axis=axis))).mean(axis=1)
         found = float(1 - np.median(steps / variance) / 2)
-        least = np.clip(found - 3 * error - fitted.SHADING_CORRELATION, 0, fitted.LATE_CORRELATION)
-        return float(least), sqrt(max(found, 0) + error)
+        return sqrt(max(found, 0) + error)
 
     return tuple(bounds(axis) if squares.shape[axis] > 1 else None for axis in (1, 2, 3))

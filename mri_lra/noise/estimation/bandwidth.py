@@ -23,7 +23,7 @@ from mri_lra.noise.estimation.sampling import (
 FREQUENCIES = np.linspace(0, 1, 257)  # Chosen: twice as fine as the longest line resolves.
 # Chosen: each length, and how long an axis must be for it. The last may be cut short.
 _LINE_LENGTHS = {128: 512, 64: 128, 32: 32, 16: 10}
-LONG_LINE = 32
+_LONG_LINE = 32  # Chosen: a shorter line's window smears a step widely.
 _MOST_LINES, _ENOUGH_LINES = 2000, 60  # Chosen: for time, and for a steady spectrum.
 _BRIGHT_PERCENT = 90  # Chosen: this percentile of the lines stands for the brightest.
 _LEAST_POWER = 1e-9  # Derived: below this, float32 holds only rounding.
@@ -41,13 +41,12 @@ class Band:
     """The share of the frequencies up to Nyquist that hold noise along one axis.
 
     `sharp` says that they end in a step. `power` is the spectrum of noise and anatomy together at
-    `FREQUENCIES`, if it could be measured, and `line_length` the voxels that it was measured over.
+    `FREQUENCIES`, if it could be measured.
     """
 
     width: float = 1.0
     sharp: bool = False
     power: Doubles | None = None
-    line_length: int = 0
 
 
 def find_band(volume: ScaledVolume, axis: int) -> Band:
@@ -58,9 +57,9 @@ def find_band(volume: ScaledVolume, axis: int) -> Band:
     power = _line_spectrum(lines)
     edge = _sharp_edge(power, length)
     if edge is not None:
-        return Band(edge, sharp=True, power=power, line_length=length)
+        return Band(edge, sharp=True, power=power)
     lowest = max(_LOWEST_ROLL_OFF, _FEWEST_HALF_WAVES / length)
-    return Band(_soft_edge(power, lowest), power=power, line_length=length)
+    return Band(_soft_edge(power, lowest), power=power)
 
 
 def _quiet_lines(volume: ScaledVolume, axis: int) -> Floats | None:
@@ -101,7 +100,7 @@ def _sharp_edge(power: Doubles, length: int) -> float | None:
     blur = _WINDOW_BLUR / length
     lowest = min(_CLEAR_BLURS * blur, max(_FEWEST_BLURS * blur, _LOWEST_STEP))
     edges = FREQUENCIES[(lowest <= FREQUENCIES) & (1 - blur / 2 >= FREQUENCIES)]
-    plateau = edges - blur * np.linspace(1, 2 if length >= LONG_LINE else 1, 5)[:, np.newaxis]
+    plateau = edges - blur * np.linspace(1, 2 if length >= _LONG_LINE else 1, 5)[:, np.newaxis]
     before = np.interp(plateau, FREQUENCIES, power).mean(axis=0)
     earlier = np.interp(np.maximum(edges - 3 * blur, edges / 2), FREQUENCIES, power)
     highest_beyond = np.maximum.accumulate(power[::-1])[::-1]
@@ -116,7 +115,7 @@ def _sharp_edge(power: Doubles, length: int) -> float | None:
     shoulder, foot = np.interp(
         edges[step] + np.array([-1, 1]) * _SHOULDER_BLURS * blur, FREQUENCIES, power
     )
-    least_shoulder = fitted.SHORT_STEP_SHOULDER if length < LONG_LINE else fitted.STEP_SHOULDER
+    least_shoulder = fitted.SHORT_STEP_SHOULDER if length < _LONG_LINE else fitted.STEP_SHOULDER
     if (
         shoulder < least_shoulder * before[step]
         or foot - after[step] > fitted.STEP_FOOT * before[step]

@@ -19,7 +19,6 @@ from mri_lra.noise.estimation.spectrum import AxisSpectrum, Evidence
 from mri_lra.noise.model import Spectrum
 
 _ROUNDS = 4  # Chosen: bounds the time.
-_ROUNDS_APART = 2  # Chosen: more let anatomy into the map.
 _SETTLED = 0.015  # Chosen: the mean relative change of variance in a round that makes it the last.
 _TINY = 1e-16  # Derived: under any variance that float32 can hold, and safe to square.
 _NOISE_SCAN_WEIGHT = 20  # Chosen: a noise scan's air is as good as the best tissue.
@@ -73,7 +72,7 @@ class Fit:
         self.texture, self.step_at_border = 1.0, 1.0
         self._border = Border(blocks)
         self._apart = False
-        self.variance = self._in_cells = self._first_level()
+        self.variance = self._first_level()
 
     @property
     def air_is_dimmed(self) -> bool:
@@ -82,18 +81,9 @@ class Fit:
         return self.step_at_border > least and self.texture < fitted.DIMMED_AIR_TEXTURE
 
     def keep_air_apart(self) -> None:
-        """Fit again, with one field for the object and another for what lies around it.
-
-        Dimmed air is the mark of parallel imaging, whose g-factor has steps. Blocks above a smooth
-        map would pass for anatomy and lose their weight, so each round starts from their own level.
-        """
-        from scipy.ndimage import median_filter
-
+        """Fit again, with one field for the object and another for what lies around it."""
         self._apart = True
-        for _ in range(_ROUNDS_APART):
-            local = median_filter(self._in_cells.reshape(self.blocks.grid.shape), 3).ravel()
-            self.variance = np.maximum(self.variance, local * self._border.within)
-            self.run(rounds=1)
+        self.run()
 
     def run(self, rounds: int = _ROUNDS) -> None:
         for _ in range(rounds):
@@ -184,9 +174,11 @@ class Fit:
             level, trust = np.r_[level, air_level], np.r_[trust, air_trust]
         level, within = level + _TINY, self._border.holds_object[cell]
         self.step_at_border = self._border.step(cell, level, trust)
-        self._in_cells = self.variance.copy()
-        self._in_cells[cell[within]] = level[within]
         if self._apart:
+            # Dimmed air is the mark of a steep g-factor. A block above the last map loses its
+            # weight although its level is sound, and the map would then never reach it.
+            best = trust[within].max()
+            trust = np.where(within, best * (trust / best) ** fitted.STEEP_MAP_POWER, trust)
             inner, outer = (
                 self.smoother.fit(cell[part], level[part], trust[part])
                 for part in (within, ~within)

@@ -25,14 +25,11 @@ AIR_RATIO_RISE = 1.04  # It ends sooner if the mean over SD rises by this factor
 EVEN_BLOCK = 3.0  # the most coarse detail over finer detail, in one block
 EVEN_AIR = 1.6  # the same in all the air of several coils
 AIR_OVER_QUIET_TISSUE = 4.0  # the most detail in air over that in the quietest tissue
-AIR_OUTSIDE = 0.5  # the least fraction of several coils' air outside the object
 OBJECT_OVER_AIR = 1.4  # An object is this many times brighter than the air.
-AIR_SCATTER = 1.5  # Without one, the blocks' means scatter by at most this times chance.
+AIR_SCATTER = 1.2  # Without one, the blocks' means scatter by at most this times chance.
 LEAST_SKEWNESS = 0.6  # of air, over that of its chi distribution
 SKEWNESS_SLACK = 1.0  # in standard errors: how much more skewed the air may be
 SKEWNESS_PROOF = 2.5  # in standard errors: how far from symmetric it must be
-SHADING_CORRELATION = 0.02  # what chance and shading add to the correlation in air
-LATE_CORRELATION = 0.3  # the most that a filter after the magnitude gives
 
 # Which DCT coefficients show the noise. Frequencies are fractions of the band
 PREFERRED_FROM = 0.2  # Coefficients count from this frequency on.
@@ -51,7 +48,6 @@ QUIET_MARGIN = 0.5  # in SDs under the expected power: where quietness starts to
 # The spectrum along an axis
 WHITE_CORRELATION = 0.04  # A lower correlation is white noise.
 WHITE_SLACK = 0.05  # the most that sampling error adds to that
-FAINT_POWER = 0.06  # of the peak: the least power where the lines show detail
 ANATOMY_DECAY = 4  # the exponential rate at which anatomy's curve falls
 CURVE_ERROR = 0.03  # the relative error of the curves themselves
 LOWEST_ORDER_WEIGHT = 0.2  # The lowest order holds the most anatomy.
@@ -61,8 +57,6 @@ LEAST_TAIL = 0.4  # Past the last order they are followed if their log falls thi
 ROLLED_OFF = 0.4  # A band has rolled off if it ends under this much of its first power.
 TEXTURE_IN_ORDER = 0.5  # the fraction of an order's log texture in its strict variance
 LINES_FROM_TEXTURE = 1.5  # From this texture on, the lines count before the blocks.
-CURVES_DOUBTED = 1.0  # Without air, gentle curves lose this much for each unit of log texture.
-GAUSSIAN_FROM_AIR = 2.5  # the most of a Gaussian filter that the air's correlation may add
 
 # The map of sigma
 NOISE_SCAN_AIR = 0.7  # With this fraction of its bright blocks air, a scan is noise alone.
@@ -74,18 +68,15 @@ TISSUE_IN_FIRST_MAP = 10  # the weight of tissue beside the background's, at the
 DIMMED_AIR = 1.7  # Air is fitted apart if the variance falls by this factor to it.
 DIMMED_AIR_PER_TEXTURE = 3.0  # That factor grows with the texture to this power.
 DIMMED_AIR_TEXTURE = 2.0  # With more texture than this, anatomy can mimic any fall.
+STEEP_MAP_POWER = 0.5  # Within dimmed air, the blocks' weights are evened by this power.
 ANATOMY_IN_MAP = 1.0  # scales the change that is put down to anatomy at each width
 UNEVEN_MAP = 0.08  # A map whose log has this SD needs half the proof to vary more.
 MOST_RELIEF = 4.0  # the most by which that proof is divided
 
 # Bands and coil counts that anatomy could mimic
-HEAVY_TEXTURE = 2.5  # With more, a narrow band from short lines is not believed.
-WIDE_BAND = 0.85  # A wider band needs no proof.
-BAND_IN_AIR = 0.6  # A narrower one needs this much of its correlation in the air.
 UNFILTERED_BAND = 0.93  # A wider band does not explain a correlation.
 SHARED_NOISE = 0.5  # Volumes share noise if their difference has under this much of it.
 COILS_OVER_AIR = 1.05  # the most by which the count may exceed the air's
-TEXTURE_IN_MAP = 0.4  # Anatomy raises the variance by up to the texture to this power.
 TEXTURE_HIDING_FLOOR = 1.55  # With more, only the air's skewness can prove a count.
 LOOSE_SKEWNESS = 0.1  # A larger relative error of that skewness proves none.
 

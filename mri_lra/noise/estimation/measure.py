@@ -12,7 +12,7 @@ import numpy as np
 from mri_lra.noise.estimation import fitted
 from mri_lra.noise.estimation.air import AirBlocks, find_air
 from mri_lra.noise.estimation.anatomy import safe_share
-from mri_lra.noise.estimation.bandwidth import LONG_LINE, Band, find_band
+from mri_lra.noise.estimation.bandwidth import Band, find_band
 from mri_lra.noise.estimation.blocks import Blocks, block_grid, sample_blocks
 from mri_lra.noise.estimation.cells import sample_cells
 from mri_lra.noise.estimation.field import Smoother
@@ -66,11 +66,6 @@ def measure(pool: Pool, coils: Coils, white: bool, threads: int) -> MeasuredNois
     pairs = pool.pairs
     bands = None if white else [find_band(pairs[0][0], axis) for axis in range(3)]
     fit = _fit(pool, bands, coils, threads)
-    if fit is not None and bands is not None:
-        kept = [_is_credible(band, axis, fit) for axis, band in enumerate(bands)]
-        if not all(kept):
-            bands = [band if keep else Band() for band, keep in zip(bands, kept, strict=True)]
-            fit = _fit(pool, bands, coils, threads)
     if fit is None:
         return None
 
@@ -137,15 +132,6 @@ def _lit_elsewhere(blocks: Blocks, pool: Pool) -> Flags:
     return is_foreground(means) & (means > _LIT * blocks.mean)
 
 
-def _is_credible(band: Band, axis: int, fit: Fit) -> bool:
-    """Whether a narrow band is the scanner's doing, and not smooth anatomy over weak noise."""
-    if band.width > fitted.WIDE_BAND:
-        return True
-    if fit.air is not None and (bounds := fit.air.correlation_bounds[axis]) is not None:
-        return bool(bounds[1] > fitted.BAND_IN_AIR * np.sinc(band.width))
-    return band.line_length >= LONG_LINE or fit.texture < fitted.HEAVY_TEXTURE
-
-
 def _count_coils(fit: Fit, pair: Pair, bands: Sequence[Band]) -> CoilCount:
     """Find the coil count now that the level is known, and bring the fit in line with it."""
     if fit.air is not None:
@@ -205,8 +191,5 @@ def _coils_from_air(fit: Fit, air: AirBlocks) -> tuple[float, float]:
     # its own noise, or ample air, tells them apart.
     if fit.texture > fitted.TEXTURE_HIDING_FLOOR and air.skewness_error > fitted.LOOSE_SKEWNESS:
         return 1, likely
-    excess = fit.variance[blocks.cell[blocks.foreground]].mean() / in_air.mean()
-    safe = likely / np.clip(excess, 1, fit.texture**fitted.TEXTURE_IN_MAP)
-    if air.safe_coils < air.coils:
-        safe = min(safe, air.safe_coils)
+    safe = min(likely, air.safe_coils) if air.safe_coils < air.coils else likely
     return float(np.clip(safe, 1, MOST_COILS)), likely

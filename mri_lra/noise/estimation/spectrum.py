@@ -28,8 +28,6 @@ _RIDGE = np.array([4.0, 2.0, 0.5, 0.2, 0.5])
 _MEAN_ORDER = 0.4  # Derived: about where a block's mean has its power, in DCT orders.
 _TAIL_WINDOW = np.linspace(-0.03, 0.03, 9)  # Chosen: the lines are averaged over these offsets.
 _TEXTURE_POWER = 4  # Chosen: how suddenly the lines take over from the blocks.
-_DOUBTED = np.array([1, 0.3, 0, 0])  # Chosen: how far anatomy can mimic each curve.
-_GAUSSIAN = np.array([0, 1, 0, 0])
 _LEAST_VARIANCE = 1e-6  # Derived: what rounding leaves in an empty band.
 
 
@@ -44,13 +42,13 @@ class Evidence:
     texture
         For each order, how much more power a laxer choice of coefficients finds; 1 without anatomy.
     air
-        The least and the most correlation between neighbours that the air allows.
+        The most correlation between neighbours that the air allows.
     """
 
     variances: Doubles
     error: float
     texture: Doubles
-    air: tuple[float, float] | None = None
+    air: float | None = None
 
 
 class AxisSpectrum:
@@ -126,27 +124,14 @@ class AxisSpectrum:
         missing = 1 - (amounts @ self._curves[:, -1]) / (self._evident @ self._curves[:, -1] + TINY)
         textured = evidence.texture.mean() / fitted.LINES_FROM_TEXTURE
         amounts += np.clip(missing, 0, 1) * min(textured, 1) ** _TEXTURE_POWER * self._evident
-        if evidence.air is None:
-            doubt = np.clip(np.log(textured), 0, 1)
-            amounts = amounts * (1 - fitted.CURVES_DOUBTED * doubt * _DOUBTED)
-        else:
-            amounts = self._within(amounts, *evidence.air)
-        power = self._keep_anatomy(self._spectrum(amounts), evidence.texture.mean())
+        if evidence.air is not None:
+            amounts = self._within(amounts, evidence.air)
+        power = self._spectrum(amounts)
         return self._unless_white(power, evidence.error)
 
     def _unless_white(self, power: Spectrum, error: float) -> Spectrum | None:
         correlated = lag_one(power) > fitted.WHITE_CORRELATION + min(error / 2, fitted.WHITE_SLACK)
         return power if self.band.sharp or correlated else None
-
-    def _keep_anatomy(self, power: Spectrum, texture: float) -> Spectrum:
-        """Let no frequency pass for unmeasured while the lines show detail there."""
-        if self.band.sharp or self.band.power is None:
-            return power
-        lines = np.interp(_CENTRES, FREQUENCIES, self.band.power)
-        share = lines / lines[int(BINS * self.band.width / 2)] * max(texture, 1) ** 2
-        share = np.maximum.accumulate(share[::-1])[::-1]
-        power = np.maximum(power, power.max() * np.minimum(share, fitted.FAINT_POWER))
-        return power / power.mean()
 
     def _amounts(self, logs: Doubles, error: float) -> Doubles:
         amounts = np.zeros(_CURVES)
@@ -155,15 +140,14 @@ class AxisSpectrum:
             amounts = _nonnegative_fit(self._design, logs - bend, error)[:_CURVES]
         return amounts
 
-    def _within(self, amounts: Doubles, least: float, most: float) -> Doubles:
-        """Scale the gentle curves until the correlation is one that the air allows."""
+    def _within(self, amounts: Doubles, most: float) -> Doubles:
+        """Lower the gentle curves until the correlation is one that the air allows."""
         steep = amounts * (1 - _GENTLE)
-        ladder = [0 * amounts, steep, amounts, amounts + fitted.GAUSSIAN_FROM_AIR * _GAUSSIAN]
+        ladder = [0 * amounts, steep, amounts]
         correlations = np.maximum.accumulate([lag_one(self._spectrum(rung)) for rung in ladder])
-        if least <= correlations[2] <= most:
+        if correlations[-1] <= most:
             return amounts
-        target = np.clip(correlations[2], least, most)
-        return np.array([np.interp(target, correlations, column) for column in np.array(ladder).T])
+        return np.array([np.interp(most, correlations, column) for column in np.array(ladder).T])
 
     def _spectrum(self, amounts: Doubles) -> Spectrum:
         power = np.exp(self._tail - amounts @ self._curves) * self._passband
