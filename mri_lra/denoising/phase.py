@@ -29,8 +29,10 @@ _BELIEVABLE = (0.4, 1.8)
 _STRONG_SIGNAL = 30
 _CLEAR_SIGNAL = 8  # Measured: from here on, a true phase's fine structure can look like a mismatch.
 # Chosen, in noise SDs: tissue whose mean magnitude lies in this range is near the floor.
-_DIM = (1.5, 4.0)
+_DIM = (1.55, 4.0)
+_DIM_WINDOW = (1, 9, 9)  # Derived: the mean of so much air stays four SDs under that range.
 _FEWEST_DIM = 150  # Chosen: fewer voxels prove nothing.
+_LEAST_DIM = 0.08  # Measured, of the object: less is mostly air that chance made brighter.
 # Noise that shortens a voxel also turns it. In dim tissue that correlates the magnitude with the
 # cosine of the angle by 0.15 to 0.3. Chosen: a phase with less than this has other noise.
 _LEAST_COUPLING = 0.1
@@ -146,14 +148,16 @@ def _find_turn(magnitudes: Floats, phases: NDArray[Any]) -> float | None:
 
 def _fault_near_floor(slices: Complexes) -> str:
     """Why the phase would bias dim tissue in these slices, whose noise has SD 1; or ""."""
-    from scipy.ndimage import uniform_filter
+    from scipy.ndimage import maximum_filter, uniform_filter
 
     slices = np.where(np.isfinite(slices), slices, 0)
     rotated = np.stack([image * smooth_phase(image).conj() for image in slices])
     size = np.abs(slices)
-    brightness = uniform_filter(size, (1, 7, 7))
+    brightness = uniform_filter(size, _DIM_WINDOW)
     dim = (_DIM[0] < brightness) & (brightness < _DIM[1]) & (size > 0)
-    if np.count_nonzero(dim) < _FEWEST_DIM:
+    # Air beside a bright edge has such a mean too, but no signal to judge the phase by.
+    dim &= maximum_filter(size, _DIM_WINDOW) < 2 * _DIM[1]
+    if dim.sum() < max(_FEWEST_DIM, _LEAST_DIM * np.count_nonzero(brightness > _DIM[0])):
         return ""
     capped = np.minimum(size, _DIM[1])  # so that a bright edge does not drown the noise
     change = (capped - uniform_filter(capped, (1, 5, 5)))[dim]

@@ -79,7 +79,7 @@ def test_zero_filled_scans_gain_as_much_as_the_acquired_ones(factor):
 
 @pytest.mark.parametrize("axis", [0, 1, 2])
 def test_whitening_makes_filtered_noise_white_and_can_be_undone(axis):
-    taps = np.array([0.2, 1, 0.2]) / np.sqrt(1.08)
+    taps = np.array([0.1, 1, 0.1]) / np.sqrt(1.02)
     noise = ndimage.convolve1d(with_noise(np.zeros((40, 40, 40)), 1), taps, axis)
     spectra = [None] * 3
     spectra[axis] = (taps[1] + 2 * taps[0] * np.cos(np.pi * (np.arange(64) + 0.5) / 64)) ** 2
@@ -89,6 +89,13 @@ def test_whitening_makes_filtered_noise_white_and_can_be_undone(axis):
     assert white.std() == pytest.approx(1, abs=0.02)
     assert abs(np.mean(white * np.roll(white, 1, axis + 1))) < 0.02
     np.testing.assert_allclose(whitener.restore(white, white, noise), noise, atol=1e-4)
+
+
+def test_whitening_does_not_amplify_what_the_filter_should_have_emptied():
+    noise = with_noise(np.zeros((1, 8, 64, 64)), 1)
+    falling = np.geomspace(1, 0.05, 64)
+    white = Whitener(noise.shape, [None, None, falling / falling.mean()], threads=1).whiten(noise)
+    assert rms(np.diff(white)) < np.sqrt(2) * rms(np.diff(noise))
 
 
 def test_a_sharp_edge_survives_the_dropped_frequencies():

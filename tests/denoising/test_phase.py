@@ -66,6 +66,13 @@ def test_a_steep_phase_neither_costs_nor_darkens(slope, snr):
     assert result.mean() == pytest.approx(clean.mean(), rel=0.02)
 
 
+def test_the_air_around_a_bright_object_does_not_refute_its_phase():
+    x, y, _ = np.indices((96, 96, 3)) - 48
+    voxels, _ = acquired(100.0 * (np.hypot(x, y) < 30)[..., None] * [1, 0.8])
+    model = known_noise(x.shape, 8, distribution="rician")
+    assert run(np.abs(voxels), np.angle(voxels), noise=model)[1].phase_used
+
+
 def test_sharp_phase_punches_no_hole():
     clean, vein = contrasts(5, SHAPE), np.s_[20, :]
     extra = np.zeros(clean.shape)

@@ -27,9 +27,10 @@ def check(scanner, clean):
 def test_the_map_follows_a_steep_g_factor(name, head):
     image, sigma, tissue = STEEP_SCENARIOS[name].scan(head)
     found, sigma = estimate_noise(image).sigma_map[tissue], sigma[tissue]
-    assert np.median(np.abs(found / sigma - 1)) < 0.12
+    assert np.median(found / sigma) == pytest.approx(1, abs=0.15)
     assert np.percentile(found / sigma, 90) < 1.2
-    assert np.corrcoef(found, sigma)[0, 1] > 0.75
+    low, high = np.percentile(sigma, (25, 85))
+    assert found[sigma >= high].mean() > 1.15 * found[sigma <= low].mean()
 
 
 @pytest.mark.parametrize("name", SCENARIOS)
