@@ -39,6 +39,8 @@ LEAST_PROGRESS = 0.003  # in dB: a smaller rise of the score is chance
 CORRECTIONS: dict[str, Values] = {
     "even-air": {"EVEN_AIR": inf},
     "rough-air": {"AIR_OVER_QUIET_TISSUE": inf},
+    "outer-air": {"AIR_OUTSIDE": 0},
+    "ghosts": {"GHOSTS_PER_TEXTURE": 0},
     "object-over-air": {"OBJECT_OVER_AIR": 0},
     "radial-filter": {"ROLLED_OFF": 0},
     "ringing": {"RINGING_WEIGHT": 1},

@@ -11,7 +11,7 @@ from mri_lra.noise.chi import chi_skewness, coils_for_ratio, coils_for_skewness
 from mri_lra.noise.estimation import fitted
 from mri_lra.noise.estimation.blocks import Blocks
 from mri_lra.noise.estimation.overrides import ONE_COIL
-from mri_lra.noise.estimation.sampling import TINY, Doubles, Flags, Floats, flatten
+from mri_lra.noise.estimation.sampling import TINY, Doubles, Flags, Floats, flatten, is_outside
 from mri_lra.options import MOST_COILS
 from mri_lra.robust import robust_sd
 
@@ -93,7 +93,7 @@ def find_air(blocks: Blocks, tissue: Flags) -> AirBlocks | None:
     else:
         # Even tissue has the mean over SD of many coils too, so they need more proof.
         flat = np.median(coarse[where] / finer[where]) < fitted.EVEN_AIR
-        if not (flat and _is_apart(blocks, where, ratio)):
+        if not (flat and _surrounds_object(blocks, where) and _is_apart(blocks, where, ratio)):
             return None
         safe = _skewness_allows(voxels, coils, independent)
         if not 1 <= safe <= MOST_COILS:
@@ -137,6 +137,11 @@ def _rougher_than_tissue(blocks: Blocks, where: Flags) -> bool:
     detail = blocks.own_power[:, 1:].sum(axis=1)
     quiet_tissue = np.percentile(detail[tissue], _QUIET_TISSUE_PERCENT)
     return bool(np.median(detail[where]) > fitted.AIR_OVER_QUIET_TISSUE * quiet_tissue)
+
+
+def _surrounds_object(blocks: Blocks, where: Flags) -> bool:
+    brighter = blocks.mean > blocks.mean[where].max()
+    return bool(is_outside(blocks.grid, blocks.cell, brighter)[where].mean() >= fitted.AIR_OUTSIDE)
 
 
 def _is_apart(blocks: Blocks, where: Flags, ratio: Doubles) -> bool:

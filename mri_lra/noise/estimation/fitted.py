@@ -25,6 +25,7 @@ AIR_RATIO_RISE = 1.04  # It ends sooner if the mean over SD rises by this factor
 EVEN_BLOCK = 3.0  # the most coarse detail over finer detail, in one block
 EVEN_AIR = 1.6  # the same in all the air of several coils
 AIR_OVER_QUIET_TISSUE = 4.0  # the most detail in air over that in the quietest tissue
+AIR_OUTSIDE = 0.5  # the least fraction of several coils' air that lies outside the object
 OBJECT_OVER_AIR = 1.4  # An object is this many times brighter than the air.
 AIR_SCATTER = 1.2  # Without one, the blocks' means scatter by at most this times chance.
 LEAST_SKEWNESS = 0.6  # of air, over that of its chi distribution
@@ -77,6 +78,7 @@ MOST_RELIEF = 4.0  # the most by which that proof is divided
 UNFILTERED_BAND = 0.93  # A wider band does not explain a correlation.
 SHARED_NOISE = 0.5  # Volumes share noise if their difference has under this much of it.
 COILS_OVER_AIR = 1.05  # the most by which the count may exceed the air's
+GHOSTS_PER_TEXTURE = 0.4  # Ghosts raise the air, so its count is divided by texture to this power.
 TEXTURE_HIDING_FLOOR = 1.55  # With more, only the air's skewness can prove a count.
 LOOSE_SKEWNESS = 0.1  # A larger relative error of that skewness proves none.
 

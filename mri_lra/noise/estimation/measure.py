@@ -192,4 +192,5 @@ def _coils_from_air(fit: Fit, air: AirBlocks) -> tuple[float, float]:
     if fit.texture > fitted.TEXTURE_HIDING_FLOOR and air.skewness_error > fitted.LOOSE_SKEWNESS:
         return 1, likely
     safe = min(likely, air.safe_coils) if air.safe_coils < air.coils else likely
+    safe /= fit.texture**fitted.GHOSTS_PER_TEXTURE
     return float(np.clip(safe, 1, MOST_COILS)), likely
