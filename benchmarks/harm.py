@@ -44,7 +44,7 @@ FORMS = (
     *("coarse", "coarse stripped", "resampled", *RECONSTRUCTIONS),
 )
 # The noise estimate was fitted on these seeds, so only others test it.
-FITTED_SEEDS = range(10)
+FITTED_SEEDS = range(14)
 COARSE_MM, SLICES = 4.0, 8
 IN_PLANE = np.ones((3, 3, 1), bool)
 

@@ -67,7 +67,7 @@ def floor_from_tissue(cells: Cells, texture: float) -> TissueFloor:
     )
     most = min(most, _most_by_skewness(cells, dark))
     # Above an added constant, the variance rises faster than any floor could make it.
-    explains = fitted.LEAST_FLOOR <= proven / (dark_power / 2) <= 1
+    explains = fitted.LEAST_FLOOR * dark_power / 2 <= proven and safe <= dark_power / 2
     believed = explains and _SEVERAL <= min(safe, most) <= MOST_USUAL_COILS
     if bright_power < fitted.LITTLE_CONTRAST * dark_power:
         safe = min(safe, fitted.COILS_OVER_PROVEN * proven)
