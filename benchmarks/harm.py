@@ -171,10 +171,7 @@ def judge(trial: Trial, denoised: np.ndarray) -> Verdict:
 
 
 def run(recipe: Recipe) -> Verdict:
-    return denoise_and_judge(prepare(recipe))
-
-
-def denoise_and_judge(trial: Trial) -> Verdict:
+    trial = prepare(recipe)
     with warnings.catch_warnings(action="ignore", category=mri_lra.MriLraWarning):
         return judge(trial, mri_lra.denoise(trial.noisy, spacing=trial.spacing, threads=1))
 

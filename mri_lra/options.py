@@ -220,7 +220,10 @@ class DenoiseOptions(NoiseOptions):
         None, "The basis of the second stage; dct is the paper's.", Wiener, is_setting=True
     )
     detail_guard: bool = _option(
-        True, "Give back small structures found in the residual.", kind=bool, recorded=True
+        True,
+        "Give back small structures and faint texture found in the residual.",
+        kind=bool,
+        recorded=True,
     )
     strength: float = _option(
         1.0,

@@ -11,6 +11,7 @@ import numpy as np
 
 from mri_lra.denoising.normalise import Flags
 from mri_lra.kernels.simd import Floats
+from mri_lra.noise.estimation.overrides import with_coils
 from mri_lra.noise.estimation.sampling import is_foreground
 from mri_lra.noise.estimation.sigma import SigmaEstimate
 from mri_lra.noise.model import Doubt, NoiseModel
@@ -88,7 +89,7 @@ def safer_model(model: NoiseModel, symptoms: list[Symptoms], options: DenoiseOpt
         if all_given or options.coils is not None:
             return _doubting(model, Doubt.GIVEN_FLOOR_HIGH)
         # The darkest tissue is only an upper limit of the floor, and nothing else is proven now.
-        model = replace(_doubting(model, Doubt.REFUTED_FLOOR), coils=1, distribution="rician")
+        model = _doubting(with_coils(model, 1), Doubt.REFUTED_FLOOR)
     return model
 
 

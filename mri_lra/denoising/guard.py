@@ -53,7 +53,7 @@ _IN_IMAGE = _Prior(1.8e-4, 1.6, Trace(foot=0.1, rate=3.0, top=0.7, spots_only=Fa
 # In a series, what one volume keeps is mostly the others' anatomy, and so no evidence. In its
 # components all anatomy stands high, so only spots count.
 _IN_ONE_OF_MANY = _Prior(1e-4, 1.6)
-_IN_COMPONENT = _Prior(2.5e-4, 1.6, Trace(foot=0.3, rate=3.0, top=3.5, spots_only=True))
+_IN_COMPONENT = _Prior(5e-4, 1.6, Trace(foot=0.3, rate=3.0, top=3.5, spots_only=True))
 _IN_ALL_CHANNELS = _Prior(2e-5, 2.6)
 _TRACE_RADIUS = 2  # in voxels: where a trace's surroundings begin
 _SHRINKAGE = 70.0  # Peaks are selected for being high, so their amplitudes are read too high.
@@ -62,6 +62,7 @@ _CERTAIN = 1.5
 _NEARBY_SQUARED = 6
 _NEXT_TO_CERTAIN = 1.5
 
+_DOUBTFUL = -2.0  # Derived: at lower log odds, under an eighth of a peak comes back.
 _VISIBLE = 1.0  # Chosen, in noise SDs: a structure that gets less back is not counted.
 _LEADING = 8  # Chosen: so many components are guarded, or a quarter of all if that is more.
 _ROUNDING = 0.01  # Chosen, in noise SDs: a smaller change is the arithmetic's.
@@ -70,8 +71,7 @@ _ROUNDING = 0.01  # Chosen, in noise SDs: a smaller change is the arithmetic's.
 def restore_details(noisy: Floats, denoised: Floats, volume: bool, threads: int) -> Ints:
     """Put the lost structures back into the ``(slice, y, x)`` image `denoised`, in place.
 
-    Returns the ``(slice, y, x)`` of each that is more likely there than not, and got at least one
-    noise SD back.
+    Returns the ``(slice, y, x)`` of each that got at least one noise SD back.
     """
     return _restore(noisy[None], denoised[None], _IN_IMAGE, volume, threads)[:, 1:]
 
@@ -145,7 +145,7 @@ def _restore(noisy: Floats, denoised: Floats, prior: _Prior, volume: bool, threa
         nearby, owners = _expect_more(peaks[certain], residuals, traces)
         take_out(nearby, variances[certain][owners])
 
-    finds = peaks[log_odds > 0]
+    finds = peaks[log_odds > _DOUBTFUL]
     lost = residuals.taken_out(finds)
     residuals.update_denoised()
     places = np.column_stack([np.abs(lost).argmax(axis=0), *residuals.places(finds)])

@@ -51,7 +51,7 @@ def _sentences(run: Mapping[str, Any], noise: NoiseModel, references: list[str])
         yield f"The last {run['noise_volumes']} held noise alone, and stayed unchanged."
     yield _about_noise(noise)
     if run["phase_used"]:
-        yield "The magnitude was denoised together with its phase, as complex data."
+        yield "The magnitude was denoised together with its phase."
     elif noise.distribution != "gaussian":
         bias = "removed" if run["bias_corrected"] else "left in place"
         yield (
@@ -61,7 +61,7 @@ def _sentences(run: Mapping[str, Any], noise: NoiseModel, references: list[str])
     if any(power is not None for power in noise.spectra):
         yield "The spatial correlation of the noise was allowed for by whitening."
     if run["details_restored"] is not None:
-        yield "Small structures that stood out from the noise in the residual were restored."
+        yield "Detail that stood out from the noise in the residual was restored."
     if run["strength"] < 1:
         yield (
             f"The result was blended with the input, so that {100 * run['strength']:g}% of the "

@@ -24,9 +24,6 @@ from mri_lra.scan import Scan, as_volumes
 _USUAL_TURNS = (2 * pi, 1, 2, 360, 2000 * pi, 256, 4096, 8192, 65536)
 # The imaginary part's SD over the noise's, in bright tissue, within which the phase is believed.
 _BELIEVABLE = (0.4, 1.8)
-# Chosen, in noise SDs: from here on the magnitude's bias is under a sixtieth of one, and the fine
-# structure of a true phase can outweigh the noise.
-_STRONG_SIGNAL = 30
 _CLEAR_SIGNAL = 8  # Measured: from here on, a true phase's fine structure can look like a mismatch.
 # Chosen, in noise SDs: tissue whose mean magnitude lies in this range is near the floor.
 _DIM = (1.55, 4.0)
@@ -42,6 +39,7 @@ _MOST_DARKENING = 0.017  # Chosen: the fraction of the tissue's signal that rota
 _SAMPLED_SLICES = 6  # Chosen: enough for a steady SD.
 _MOST_COILS = 1.5  # beyond this, no one phase goes with the magnitude
 _MOST_GAPS = 0.01  # Chosen: the share of voxels that may stay noisy for want of a phase.
+_MOST_ALIKE = 0.06  # Chosen: even an 8-bit phase has no value in so many of the dim voxels.
 _LIKE_MAGNITUDE = 0.9  # Chosen: a correlation with the magnitude that no true phase reaches.
 _MISMATCH = "its noise does not match the magnitude's, so it may be filtered or from another scan"
 _MISMATCH_OR_DETAIL = (
@@ -73,11 +71,8 @@ def require_phase(scan: Scan, phase: NDArray[Any]) -> NDArray[Any]:
 
 def fit_phase(
     scan: Scan, phase: NDArray[Any], model: NoiseModel, volumes: int
-) -> StoredPhase | str | None:
-    """The phase with its scaling, or what is wrong with it. The first `volumes` hold images.
-
-    None if the signal is too strong to judge the phase by, and so has no floor to speak of.
-    """
+) -> StoredPhase | str:
+    """The phase with its scaling, or what is wrong with it. The first `volumes` hold images."""
     if model.coils > _MOST_COILS:
         return f"the magnitude is a sum of squares of about {model.coils:.3g} coils"
     sigma = np.moveaxis(model.sigma_map, scan.slice_axis, 0)
@@ -94,6 +89,10 @@ def fit_phase(
     sample = np.stack([angles[z, ..., t] for z, t in places]).astype(np.float64)
     if _share_of_gaps(scan.volumes[..., :volumes], phase) > _MOST_GAPS:
         return "it has NaN where the magnitude has values, which would stay noisy"
+    if _is_masked(magnitudes, sample):
+        return "it is masked where the magnitude is not"
+    if _is_component(np.stack([sizes[z, ..., t] for z, t in places]), sample):
+        return "it seems to be a real or an imaginary part"
     if _follows(magnitudes, sample):
         return "it rises and falls with the magnitude, so it seems to be a magnitude image"
     turn = _find_turn(magnitudes, sample)
@@ -101,8 +100,6 @@ def fit_phase(
         return _fault_near_floor(combine(magnitudes, sample, turn)) or StoredPhase(phase, turn)
     sizes = magnitudes[np.isfinite(magnitudes)]
     snr = np.median(sizes[is_foreground(sizes)]) if sizes.size else 0
-    if snr > _STRONG_SIGNAL:
-        return None
     return _MISMATCH if snr < _CLEAR_SIGNAL else _MISMATCH_OR_DETAIL
 
 
@@ -121,6 +118,21 @@ def _share_of_gaps(magnitudes: NDArray[Any], phases: NDArray[Any]) -> float:
         gaps = np.count_nonzero(measured & ~np.isfinite(angle))
         shares.append(gaps / max(int(np.count_nonzero(measured)), 1))
     return float(max(shares))
+
+
+def _is_masked(magnitudes: Floats, phases: NDArray[Any]) -> bool:
+    """Whether one stored value is common in dim voxels, where noise scatters a true phase."""
+    dim = phases[(magnitudes > 0) & (magnitudes < _DIM[1]) & np.isfinite(phases)]
+    if dim.size < _FEWEST_DIM:
+        return False
+    return bool(np.unique(dim, return_counts=True)[1].max() > _MOST_ALIKE * dim.size)
+
+
+def _is_component(magnitudes: NDArray[Any], values: NDArray[Any]) -> bool:
+    """Whether the values are the magnitude times a cosine: never larger, and often nearly so."""
+    measured = np.isfinite(values) & (magnitudes > 0)
+    cosines = np.abs(values[measured] / magnitudes[measured])
+    return bool(cosines.size and np.mean(cosines > 1.05) < 0.02 and np.mean(cosines > 0.5) > 0.1)
 
 
 def _follows(magnitudes: Floats, phases: NDArray[Any]) -> bool:

@@ -58,7 +58,7 @@ class ApcasSettings(Settings):
     wiener_noise: float = setting(1.05, 0.05, 4)
     joint_radius: int = setting(15, 1, 64)
     joint_group: int = setting(64, 2, 256)
-    joint_noise: float = setting(2.0, 0.05, 8)
+    joint_noise: float = setting(1.8, 0.05, 8)
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -94,8 +94,13 @@ def test_sharp_phase_punches_no_hole():
         np.angle(acquired(CLEAN[::-1])[0][::-1]),
         np.where(np.arange(5) == 3, np.nan, ANGLES),
         np.where(CLEAN > 10, ANGLES, np.nan),
+        ANGLES * (CLEAN > 10),
+        ANGLES * (MAGNITUDE > 10) + 2048,
     ],
-    ids=["constant", "NaN", "random", "magnitude", "real part", "other scan", "gap", "masked"],
+    ids=[
+        *("constant", "NaN", "random", "magnitude", "real part", "other scan", "gap"),
+        *("masked with NaN", "masked with 0", "thresholded"),
+    ],
 )
 def test_a_phase_that_does_not_belong_is_left_out_with_a_warning(phase):
     result, record = run(MAGNITUDE, phase, noise=MODEL)
@@ -104,12 +109,17 @@ def test_a_phase_that_does_not_belong_is_left_out_with_a_warning(phase):
     np.testing.assert_array_equal(result, run(MAGNITUDE, noise=MODEL)[0])
 
 
-def test_a_rough_phase_under_a_strong_signal_is_left_out_quietly():
+def test_a_rough_phase_under_a_strong_signal_is_left_out_and_said_to_add_little():
     clean = 12 * contrasts(2, SHAPE)
     voxels, _ = acquired(clean, np.random.default_rng(0).normal(0, 0.05, clean.shape))
     _, record = run(np.abs(voxels), np.angle(voxels), noise=MODEL)
     assert not record.phase_used
-    assert not any("phase" in warning for warning in record.warnings)
+    assert any("adds little" in warning for warning in record.warnings)
+
+
+def test_a_real_part_is_no_phase_at_any_snr():
+    voxels, _ = acquired(3 * contrasts(2, SHAPE))
+    assert not run(np.abs(voxels), voxels.real, noise=MODEL)[1].phase_used
 
 
 def test_smooth_echoes_still_go_joint_with_their_phase():

@@ -137,7 +137,10 @@ def _count_coils(fit: Fit, pair: Pair, bands: Sequence[Band]) -> CoilCount:
     if fit.air is not None:
         safe, likely = _coils_from_air(fit, fit.air)
         fit.coils = safe
-        return CoilCount(safe, likely, ("The coil count comes from the air.",))
+        note = "The coil count comes from the air."
+        if safe == 1 < likely:
+            note = f"The air suggests {likely:.2g} coils, but is too small to prove more than one."
+        return CoilCount(safe, likely, (note,))
     cells = sample_cells(pair, bands, fit)
     floor = TissueFloor() if cells is None else floor_from_tissue(cells, fit.texture)
     if floor.safe == 1:

@@ -40,10 +40,11 @@ def count_noise_volumes(scan: Scan, echoes: int = 1) -> int:
 
     Several `echoes` take turns as volumes. The last may be too faint to tell where its images end.
     """
-    counts = [_count(replace(scan, data=scan.volumes[..., n::echoes])) for n in range(echoes)]
-    times = max(counts)
-    if echoes == 1 or not times:
-        return times if echoes == 1 else _count(scan)
+    times = max(_count(replace(scan, data=scan.volumes[..., n::echoes])) for n in range(echoes))
+    if echoes == 1:
+        return times
+    if not times:
+        return _count(scan)
     last_times = range(-times * echoes, 0)
     anatomy = [_sample(scan, echo) for echo in range(echoes)]
     lit = any(_shows_anatomy(_sample(scan, index), anatomy) for index in last_times)
