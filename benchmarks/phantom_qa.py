@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 import mri_lra
-from mri_lra.quality.phantom.judge import judge
-from mri_lra.quality.phantom.limits import Limits
+from mri_lra.phantom.judge import judge
+from mri_lra.phantom.limits import Limits
 from tests.phantom.simulation import Flood, as_pair, as_scan, noisy, ringing_scan, weekly
 
 PHANTOMS, YEARS, WEEKS = 40, 500, 52

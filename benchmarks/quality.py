@@ -34,7 +34,7 @@ from structures import (
 from truth import Truth, object_mask
 
 import mri_lra
-from mri_lra.threads import thread_count
+from mri_lra.core.threads import thread_count
 
 sys.path.append(str(Path(__file__).parent.parent / "sample_data"))
 from phantom import head_phantom

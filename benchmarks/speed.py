@@ -30,7 +30,7 @@ from truth import Truth
 from whole_command import SERIES_CONTENDERS, compare
 
 import mri_lra
-from mri_lra.threads import thread_count
+from mri_lra.core.threads import thread_count
 
 MOST_RUNS, PATIENCE_SECONDS = 5, 12
 VOLUME_SHAPE, SERIES_SHAPE = (192, 224, 24), (100, 100, 60)

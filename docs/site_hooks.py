@@ -24,7 +24,7 @@ MOVED = {
 PUBLIC_PACKAGES = ("mri_lra", "mri_lra.quality", "mri_lra.cohort", "mri_lra.methods")
 RESULTS = (
     *(f"mri_lra.quality.results.{name}" for name in ("StackSnr", "Measurement", "Finding")),
-    *(f"mri_lra.quality.phantom.records.{name}" for name in ("QaResult", "QaScan", "LimitCheck")),
+    *(f"mri_lra.phantom.records.{name}" for name in ("QaResult", "QaScan", "LimitCheck")),
 )
 METHODS = ("apcas", "lra_svd", "plr", "svd2d")
 LINK = re.compile(r"(?<=\]\()(?!https?:)[^)#\s]+")

@@ -6,20 +6,20 @@ Research software, not a medical device.
 from typing import TYPE_CHECKING
 
 from mri_lra._version import __version__
+from mri_lra.core.extras import lazy_names
 from mri_lra.errors import InputError, MriLraError, MriLraWarning, OptionError, OutputError
-from mri_lra.extras import lazy_names
 from mri_lra.options import OPTIONS
 
 if TYPE_CHECKING:
     from mri_lra.api.denoising import denoise, denoise_file, method_names
     from mri_lra.api.files import info, read, write
-    from mri_lra.api.measuring import estimate_noise, measure_snr
     from mri_lra.api.plotting import plot
     from mri_lra.api.qa import phantom_qa
+    from mri_lra.api.snr import estimate_noise, measure_snr
+    from mri_lra.core.scan import Kind, Scan
     from mri_lra.denoising.record import Record
     from mri_lra.noise.model import NoiseModel
     from mri_lra.quality.results import SnrResult
-    from mri_lra.scan import Kind, Scan
 
 __all__ = [
     "OPTIONS",
@@ -50,13 +50,14 @@ __all__ = [
 _HOMES = {
     **dict.fromkeys(("denoise", "denoise_file", "method_names"), "api.denoising"),
     **dict.fromkeys(("info", "read", "write"), "api.files"),
-    **dict.fromkeys(("estimate_noise", "measure_snr"), "api.measuring"),
+    "estimate_noise": "api.snr",
+    "measure_snr": "api.snr",
     "phantom_qa": "api.qa",
     "plot": "api.plotting",
-    "Kind": "scan",
+    "Kind": "core.scan",
     "NoiseModel": "noise.model",
     "Record": "denoising.record",
-    "Scan": "scan",
+    "Scan": "core.scan",
     "SnrResult": "quality.results",
     "quality": "quality",
 }

@@ -33,8 +33,3 @@ class MriLraWarning(UserWarning):
 
 def warn(message: str, stacklevel: int = 3) -> None:
     warnings.warn(message, MriLraWarning, stacklevel=stacklevel)
-
-
-def without_controls(text: object, keep: str = "") -> str:
-    """Text from a header or a file name, with "?" for each unprintable character not in `keep`."""
-    return "".join(c if c.isprintable() or c in keep else "?" for c in str(text))

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 Preset = Literal["default", "fast"]
 Mode = Literal["auto", "slice", "volume"]
-Volumes = Literal["auto", "joint", "separate"]
+VolumeMode = Literal["auto", "joint", "separate"]
 Phase = Literal["auto", "none"]
 RankRule = Literal["noise", "permutation"]
 Wiener = Literal["auto", "pca", "dct", "none"]
@@ -189,11 +189,11 @@ class DenoiseOptions(NoiseOptions):
         Mode,
         basic=True,
     )
-    volumes: Volumes = _option(
+    volumes: VolumeMode = _option(
         "auto",
         "Denoise the volumes of a series together, or one at a time. auto goes joint where that "
         "gains.",
-        Volumes,
+        VolumeMode,
         basic=True,
     )
     phase: Phase = _option(
@@ -273,7 +273,7 @@ class Keywords(TypedDict, total=False):
     method: str
     preset: Preset
     mode: Mode
-    volumes: Volumes
+    volumes: VolumeMode
     phase: Any
     slice_axis: int | None
     rank_rule: RankRule | None

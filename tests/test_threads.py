@@ -5,7 +5,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import mri_lra
-from mri_lra.threads import ordered_map, thread_count
+from mri_lra.core.threads import ordered_map, thread_count
 
 
 def test_ctrl_c_does_not_wait_for_a_running_job():

@@ -8,23 +8,23 @@ from typing import TYPE_CHECKING, Any, Literal, TypeVar, Unpack, overload
 import numpy as np
 from numpy.typing import NDArray
 
+from mri_lra.api.inputs import ImageLike, ImageObject
+from mri_lra.core.scan import Scan
 from mri_lra.denoising.record import Record
 from mri_lra.errors import InputError
 from mri_lra.io import StrPath
 from mri_lra.io.contents import Selectors
-from mri_lra.io.memory import is_subject
+from mri_lra.io.objects.adapters import is_subject
+from mri_lra.io.objects.lists import is_image_list
 from mri_lra.options import Keywords, Progress
-from mri_lra.scan import Scan
 from mri_lra.workflow.denoise import denoise_files, denoise_image
-from mri_lra.workflow.image_list import is_image_list
-from mri_lra.workflow.inputs import ImageLike, ImageObject
 from mri_lra.workflow.subject import denoise_subject
 
 if TYPE_CHECKING:
     from nibabel.spatialimages import SpatialImage
     from SimpleITK import Image as ItkImage
 
-    from mri_lra.workflow.inputs import Tensorlike
+    from mri_lra.api.inputs import Tensorlike
 
 Image = TypeVar("Image", bound=ImageObject)
 Member = TypeVar("Member", bound="NDArray[Any] | Scan | SpatialImage | ItkImage | Tensorlike")

@@ -9,16 +9,16 @@ from typing import Any
 
 import numpy as np
 
+from mri_lra.api.inputs import ImageLike, Inputs
+from mri_lra.api.plan import list_contents
+from mri_lra.core.provenance import Provenance
+from mri_lra.core.scan import Scan, Source
 from mri_lra.errors import InputError, OptionError, warn
 from mri_lra.io import StrPath, discover
 from mri_lra.io.contents import Contents, Group, Selectors, Series, Stack, select
-from mri_lra.io.names import DICOM, USUAL_SUFFIXES, volume_format
-from mri_lra.io.output import Output
-from mri_lra.io.sinks import choose_sink
-from mri_lra.provenance import Provenance
-from mri_lra.scan import Scan, Source
-from mri_lra.workflow.inputs import ImageLike, Inputs
-from mri_lra.workflow.plan import list_contents
+from mri_lra.io.files.names import DICOM, USUAL_SUFFIXES, volume_format
+from mri_lra.io.output.sinks import choose_sink
+from mri_lra.io.output.transaction import Output
 
 
 def read(path: StrPath | Sequence[StrPath], *, series: Selectors = None) -> list[Scan]:
@@ -100,7 +100,7 @@ def write(
         source = Source(history=source.history, provenance=source.provenance)
     scan = replace(scan, source=source)
     if source.format == DICOM.name:
-        from mri_lra.io.formats.dicom.write import series_of
+        from mri_lra.io.dicom.write import series_of
 
         series = series_of(scan)
     elif volume_format(Path(path)):

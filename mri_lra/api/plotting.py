@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from mri_lra.api.inputs import ImageLike, Inputs
 from mri_lra.errors import InputError, OptionError
 from mri_lra.quality.metrics.matching import voxels_on
 from mri_lra.report.panels import draw_panels
-from mri_lra.workflow.inputs import ImageLike, Inputs
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

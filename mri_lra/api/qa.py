@@ -6,23 +6,23 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import get_args
 
-from mri_lra.api.measuring import SliceOrder
+from mri_lra.api.inputs import ImageLike, is_path
+from mri_lra.api.plan import plan_run
+from mri_lra.api.snr import SliceOrder
+from mri_lra.api.snr_inputs import SnrReader
+from mri_lra.core.scan import Scan
+from mri_lra.core.threads import thread_count
 from mri_lra.errors import OptionError, warn
 from mri_lra.io import StrPath
 from mri_lra.io.contents import Selectors
 from mri_lra.options import DenoiseOptions, Progress, require_choice
-from mri_lra.quality.phantom.history import History
-from mri_lra.quality.phantom.limits import Limits
-from mri_lra.quality.phantom.limits_file import read_limits
-from mri_lra.quality.phantom.records import QaResult
+from mri_lra.phantom.history import History
+from mri_lra.phantom.limits import Limits
+from mri_lra.phantom.limits_file import read_limits
+from mri_lra.phantom.records import QaResult
 from mri_lra.rois.region import Roi
-from mri_lra.scan import Scan
-from mri_lra.threads import thread_count
-from mri_lra.workflow.inputs import ImageLike, is_path
-from mri_lra.workflow.plan import plan_run
 from mri_lra.workflow.qa import QaOperation, open_all
 from mri_lra.workflow.run import Run
-from mri_lra.workflow.snr_reader import SnrReader
 
 
 def phantom_qa(

@@ -17,9 +17,10 @@ from typing import Annotated, Any, get_type_hints
 
 import typer
 
-from mri_lra.errors import MriLraError, MriLraWarning, OptionError, without_controls
+from mri_lra.core.formatting import without_controls
+from mri_lra.core.signals import Terminated, raising_on_termination
+from mri_lra.errors import MriLraError, MriLraWarning, OptionError
 from mri_lra.options import OPTIONS, Option, Progress
-from mri_lra.signals import Terminated, raising_on_termination
 
 SCHEMA_VERSION = 1
 _PANEL_ORDER = {"Method": -2, "Noise": -1, "Running": 1}  # any other heading comes between

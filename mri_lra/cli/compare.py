@@ -55,7 +55,7 @@ def command(
     **keywords: Any,
 ) -> None:
     """Score a scan against a noise-free reference: PSNR, SSIM, FSIM, edges and MAE."""
-    from mri_lra.workflow.compare import compare_files
+    from mri_lra.api.compare import compare_files
 
     with progress_bar("Comparing", quiet) as progress:
         comparison = compare_files(image, reference, progress=progress, **keywords)

@@ -12,8 +12,8 @@ from mri_lra.cli.common import FAILED, InputArgument, print_json, print_table, p
 @with_flags("series")
 def command(source: InputArgument, series: list[str] | None, json: bool, quiet: bool) -> None:
     """List the stacks in an input, and what `denoise` would do with each and why."""
+    from mri_lra.api.plan import list_contents
     from mri_lra.io import discover
-    from mri_lra.workflow.plan import list_contents
 
     contents = discover(source, volumes=True)
     if not contents.series:

@@ -22,7 +22,7 @@ from mri_lra.cli.common import (
 )
 
 if TYPE_CHECKING:
-    from mri_lra.quality.phantom.records import QaResult, QaScan
+    from mri_lra.phantom.records import QaResult, QaScan
 
 LIMIT_FAILED = 3
 
@@ -67,7 +67,7 @@ def command(
     The exit status is 3 if a limit failed, and otherwise 1 if a scan could not be measured.
     """
     from mri_lra.api.qa import phantom_qa
-    from mri_lra.quality.phantom.records import Verdict
+    from mri_lra.phantom.records import Verdict
 
     with progress_bar("Measuring", quiet) as progress:
         result = phantom_qa(sources or (), rois=roi, progress=progress, **keywords)
@@ -102,7 +102,7 @@ def _print_result(result: QaResult) -> None:
 
 
 def _print_scans(scans: list[QaScan]) -> None:
-    from mri_lra.quality.formatting import figure
+    from mri_lra.core.formatting import figure
     from mri_lra.report.phantom.facts import concern_lines, interval_text, main_figures, when_text
 
     columns = ["Date", "Series", "Region", "Method", "SNR", "95% interval", "Normalised"]

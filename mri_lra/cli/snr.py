@@ -67,7 +67,7 @@ def command(
     Subtraction of two repeats is the most reliable method. The air methods are invalid under
     parallel imaging or intensity normalisation, and any SNR after denoising is only apparent.
     """
-    from mri_lra.api.measuring import measure_snr
+    from mri_lra.api.snr import measure_snr
     from mri_lra.workflow.snr import FindingWarning
 
     if not json:  # they are told after their stack's table, where they cannot scroll away
@@ -95,7 +95,7 @@ def _print_assumptions(result: SnrResult) -> None:
 
 
 def _print_stack(stack: StackSnr) -> None:
-    from mri_lra.quality.formatting import interval, ratio
+    from mri_lra.core.formatting import interval, ratio
 
     print(printable(stack.name), end="\n\n")
     _print_measurements(stack)
@@ -121,7 +121,7 @@ def _print_stack(stack: StackSnr) -> None:
 
 
 def _print_measurements(stack: StackSnr) -> None:
-    from mri_lra.quality.formatting import figure, interval, ratio
+    from mri_lra.core.formatting import figure, interval, ratio
 
     columns = ["Method", "ROI", "SNR", "95% interval", "Mean", "Sigma", "Voxels"]
     apparent = any(item.apparent_snr is not None for item in stack.measurements)
@@ -138,8 +138,8 @@ def _print_measurements(stack: StackSnr) -> None:
 
 
 def _print_denoising(found: Denoising) -> None:
-    from mri_lra.quality.formatting import percent, ratio
-    from mri_lra.report.checks import CheckTable
+    from mri_lra.core.formatting import percent, ratio
+    from mri_lra.quality.fidelity.rules import CheckTable
 
     changes = [
         (

@@ -8,14 +8,14 @@ from typing import Any, TypedDict
 import numpy as np
 from numpy.typing import NDArray
 
-from mri_lra.cohort.protocols import protocol_label
+from mri_lra.api.inputs import Request
+from mri_lra.api.reporting import Report, assess, harm_found
+from mri_lra.core.outcome import refusal
+from mri_lra.core.scan import Scan
 from mri_lra.denoising.record import Record
+from mri_lra.grouping.protocols import protocol_label
 from mri_lra.io.contents import Contents
-from mri_lra.outcome import refusal
 from mri_lra.quality.results import StackSnr
-from mri_lra.scan import Scan
-from mri_lra.workflow.inputs import Request
-from mri_lra.workflow.reporting import Report, assess, harm_found
 
 _LEAST_SNR = 1.5  # Chosen: pure noise reads up to about this.
 

@@ -16,10 +16,10 @@ from mri_lra.cohort.results import MADE_BY_OTHER_RELEASE, ScanResult
 from mri_lra.cohort.store import STATE_FOLDER, open_folder
 from mri_lra.cohort.task import Task, TaskSettings
 from mri_lra.cohort.worker import run_task
+from mri_lra.core.extras import require
+from mri_lra.core.threads import thread_count
 from mri_lra.errors import MriLraError, OptionError, warn
-from mri_lra.extras import require
 from mri_lra.options import Progress
-from mri_lra.threads import thread_count
 
 if TYPE_CHECKING:
     from distributed import Client

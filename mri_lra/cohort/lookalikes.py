@@ -7,7 +7,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from mri_lra.outcome import Outcome, Reason
+from mri_lra.core.outcome import Outcome, Reason
 
 # A counter, a date, a UID or a hexadecimal key, with the separators within it.
 _NUMBER = re.compile(r"(?:[0-9a-f]{8,}|\d+)(?:[-._]?(?:[0-9a-f]{4,}|\d+))*")

@@ -9,10 +9,10 @@ from math import log
 from statistics import median
 from typing import Literal, TypeVar
 
-from mri_lra.cohort.protocols import nearly_same
 from mri_lra.cohort.results import ScanResult
+from mri_lra.core.arrays import robust_sd
+from mri_lra.grouping.protocols import nearly_same
 from mri_lra.quality.snr.methods import METHOD_WORDS
-from mri_lra.robust import robust_sd
 
 FEWEST_COMPARED = 4
 MOST_DEVIATIONS = 3.5

@@ -14,16 +14,17 @@ from mri_lra.cohort import summary
 from mri_lra.cohort.lookalikes import folders_of_lookalikes
 from mri_lra.cohort.store import STATE_FOLDER, absolute, digest, is_within
 from mri_lra.cohort.task import Task
+from mri_lra.core.outcome import Outcome, Reason
 from mri_lra.errors import InputError, OutputError
-from mri_lra.io import StrPath, discover, sidecars, tree
+from mri_lra.grouping.families import follows, holds_only_phase
+from mri_lra.io import StrPath, discover, sidecars
 from mri_lra.io.contents import Series
 from mri_lra.io.discovery import find_volumes
-from mri_lra.io.faults import parsing
-from mri_lra.io.mirroring import Anchor, common_anchors
-from mri_lra.io.names import DICOM, distinct, split_suffix, volume_format
-from mri_lra.io.output import Output
-from mri_lra.outcome import Outcome, Reason
-from mri_lra.workflow.related import follows, holds_only_phase
+from mri_lra.io.files import tree
+from mri_lra.io.files.faults import parsing
+from mri_lra.io.files.mirroring import Anchor, common_anchors
+from mri_lra.io.files.names import DICOM, distinct, split_suffix, volume_format
+from mri_lra.io.output.transaction import Output
 
 _LOG = logging.getLogger("mri_lra")
 
@@ -181,7 +182,7 @@ class _Planner:
 
     def _add_series(self, anchor: Anchor, series: Series) -> None:
         """Join the parts of a series that spans folders, but keep copies of it apart."""
-        from mri_lra.io.formats.dicom.runs import run_key
+        from mri_lra.io.dicom.runs import run_key
 
         first = series.instances[0]
         marks: set[Hashable] = {(i.series_number, i.number or i.uid) for i in series.instances}
@@ -218,7 +219,7 @@ class _Planner:
         groups = [group for copies in self._groups.values() for group in copies]
         if not groups:
             return
-        from mri_lra.io.formats.dicom.write import new_series_numbers
+        from mri_lra.io.dicom.write import new_series_numbers
 
         numbers = new_series_numbers([group.outline for group in groups])
         tasks = [_series_task(group, numbers[group.outline.instances[0]]) for group in groups]

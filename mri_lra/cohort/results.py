@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, Literal, get_args
 
 from mri_lra._version import __version__
-from mri_lra.display import dataframe
+from mri_lra.core.notebook import dataframe
 
 SCHEMA_VERSION = 1
 Status = Literal["denoised", "skipped", "failed", "pending"]

@@ -20,13 +20,13 @@ from filelock import FileLock, Timeout
 
 from mri_lra._version import __version__
 from mri_lra.cohort.results import ScanResult
+from mri_lra.core.outcome import refusal
+from mri_lra.core.signals import cleaning_up_first
 from mri_lra.errors import InputError, OutputError
 from mri_lra.io import StrPath, discover
-from mri_lra.io.faults import parsing
-from mri_lra.io.output import Output, writing
-from mri_lra.io.publishing import publish
-from mri_lra.outcome import refusal
-from mri_lra.signals import cleaning_up_first
+from mri_lra.io.files.faults import parsing
+from mri_lra.io.output.publishing import publish
+from mri_lra.io.output.transaction import Output, writing
 
 STATE_FOLDER = ".mri-lra"
 SCHEMA_VERSION = 1

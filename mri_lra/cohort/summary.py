@@ -15,7 +15,7 @@ from urllib.parse import quote
 from mri_lra.cohort.outliers import FEWEST_COMPARED, MOST_DEVIATIONS
 from mri_lra.cohort.results import CohortResult, ScanResult
 from mri_lra.cohort.store import Slot
-from mri_lra.io.text import csv_text
+from mri_lra.io.files.text import csv_text
 from mri_lra.report.page import render
 
 PAGE, TABLE, JSON = FILES = ("cohort.html", "summary.csv", "summary.json")

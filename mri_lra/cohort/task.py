@@ -9,15 +9,15 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from mri_lra.api.inputs import is_path, is_phase_given
 from mri_lra.cohort.results import ScanResult, Status
 from mri_lra.cohort.store import FIRST_RELEASE, absolute, digest, file_digest, require_folder
+from mri_lra.core.outcome import Outcome, Reason
 from mri_lra.errors import InputError, OptionError
 from mri_lra.io import StrPath, discover
 from mri_lra.io.contents import Contents, Selectors, Stack, selector_texts
 from mri_lra.options import OPTIONS
-from mri_lra.outcome import Outcome, Reason
 from mri_lra.workflow.denoise import denoising_request
-from mri_lra.workflow.inputs import is_path, is_phase_given
 
 
 @dataclass(frozen=True, kw_only=True)

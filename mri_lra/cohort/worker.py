@@ -9,24 +9,24 @@ from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 from pathlib import Path
 
+from mri_lra.api.inputs import Request
+from mri_lra.api.plan import Plan, plan_run
+from mri_lra.api.reporting import Report
 from mri_lra.cohort.assessment import Assessments
 from mri_lra.cohort.results import MADE_BY_OTHER_RELEASE, ScanResult
 from mri_lra.cohort.store import Receipt, Slot, digest, file_digest
 from mri_lra.cohort.summary import PAGE
 from mri_lra.cohort.task import Task, TaskSettings
+from mri_lra.core.outcome import Reason, refusal
 from mri_lra.denoising.record import Record
 from mri_lra.errors import InputError, MriLraError, OutputError
 from mri_lra.io.contents import Contents, Stack, select
-from mri_lra.io.faults import quietly
-from mri_lra.io.names import split_suffix
-from mri_lra.io.output import Output
-from mri_lra.io.replacing import EarlierOutput
-from mri_lra.io.sinks import DicomFolder, choose_sink
-from mri_lra.outcome import Reason, refusal
+from mri_lra.io.files.faults import quietly
+from mri_lra.io.files.names import split_suffix
+from mri_lra.io.output.replacing import EarlierOutput
+from mri_lra.io.output.sinks import DicomFolder, choose_sink
+from mri_lra.io.output.transaction import Output
 from mri_lra.workflow.denoise import DenoiseOperation, announce_left_out
-from mri_lra.workflow.inputs import Request
-from mri_lra.workflow.plan import Plan, plan_run
-from mri_lra.workflow.reporting import Report
 from mri_lra.workflow.run import Run
 from mri_lra.workflow.together import Waiting
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mri_lra.kernels.simd import Floats, Ints
+from mri_lra.core.arrays import Floats, Ints
 
 # Sizes are in voxels. They were chosen on the curved vessels and spots of benchmarks/structures.py.
 _BLOB_SDS = (0.55, 0.8, 1.3)

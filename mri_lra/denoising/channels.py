@@ -11,13 +11,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mri_lra.denoising.normalise import Channel, Flags
+from mri_lra.core.arrays import Mask
+from mri_lra.core.scan import Kind, Scan, as_volumes
+from mri_lra.core.threads import run_all
+from mri_lra.denoising.normalise import Channel
 from mri_lra.denoising.phase import StoredPhase, combine
 from mri_lra.denoising.rotation import real_signal, smooth_phase
 from mri_lra.noise.chi import noncentral_mean
 from mri_lra.noise.model import NoiseModel
-from mri_lra.scan import Kind, Scan, as_volumes
-from mri_lra.threads import run_all
 
 
 def slice_first(scan: Scan) -> tuple[int, ...]:
@@ -62,7 +63,7 @@ class Volume:
         return self.model.volume_scales[self.index] if self.model.volume_scales else 1
 
     @property
-    def _padding(self) -> Flags | None:
+    def _padding(self) -> Mask | None:
         return None if self.scan.padding is None else self._own(as_volumes(self.scan.padding))
 
     def _measured(self, image: NDArray[Any], z: int) -> NDArray[Any]:

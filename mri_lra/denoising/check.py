@@ -9,8 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mri_lra.denoising.normalise import Flags
-from mri_lra.kernels.simd import Floats
+from mri_lra.core.arrays import Floats, Mask
 from mri_lra.noise.estimation.overrides import with_coils
 from mri_lra.noise.estimation.sampling import is_foreground
 from mri_lra.noise.estimation.sigma import SigmaEstimate
@@ -46,11 +45,11 @@ class Symptoms:
     at_edges: float = 1.0
 
 
-def find_symptoms(noisy: Floats, denoised: Floats, measured: Flags, floor: float) -> Symptoms:
+def find_symptoms(noisy: Floats, denoised: Floats, measured: Mask, floor: float) -> Symptoms:
     """The arrays are one normalised ``(slice, y, x)`` channel; `floor` is its mean of air, or 0."""
     step = max(1, round((noisy.size / _SAMPLED_VOXELS) ** 0.5))
 
-    def at(array: Floats | Flags, dy: int = 0, dx: int = 0) -> np.ndarray:
+    def at(array: Floats | Mask, dy: int = 0, dx: int = 0) -> np.ndarray:
         height, width = array.shape[1:]
         return array[:, 1 + dy : height - 1 + dy : step, 1 + dx : width - 1 + dx : step]
 

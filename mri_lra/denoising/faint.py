@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from mri_lra.core.scan import Scan
 from mri_lra.noise.model import NoiseModel
-from mri_lra.scan import Scan
 
 # Derived, in noise SDs: noise alone passes this in over half of all voxels.
 _HIGHEST_PEAK = 0.5

@@ -20,6 +20,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mri_lra.core.arrays import Floats, Ints
+from mri_lra.core.threads import ordered_map, run_all
 from mri_lra.denoising.atoms import atoms, box, directions
 from mri_lra.denoising.residuals import Residuals
 from mri_lra.kernels.matched_filters import (
@@ -31,9 +33,7 @@ from mri_lra.kernels.matched_filters import (
     find_traces,
     pursue,
 )
-from mri_lra.kernels.simd import Floats, Ints
 from mri_lra.methods.components import PrincipalAxes, mix
-from mri_lra.threads import ordered_map, run_all
 
 
 class _Prior(NamedTuple):

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from typing import Any
 
+from mri_lra.core.scan import Scan
 from mri_lra.errors import OptionError
 from mri_lra.methods import Context, Method
 from mri_lra.methods.registry import find_method
 from mri_lra.options import DenoiseOptions, Mode
-from mri_lra.scan import Scan
 
 THICKEST_MM = 3.0
 # Slice thickness over slice spacing, below which the stack has gaps.

@@ -10,13 +10,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from mri_lra.core.arrays import Floats, Mask
+from mri_lra.core.threads import run_all
 from mri_lra.kernels.pointwise import zero_fill
-from mri_lra.kernels.simd import Floats
 from mri_lra.noise.model import NoiseModel
 from mri_lra.noise.stabilise import stabiliser
-from mri_lra.threads import run_all
-
-Flags = NDArray[np.bool_]
 
 # Derived, in noise SDs: beyond this float32 cannot hold the noise, so there is none to remove.
 _NOISELESS = 1e6
@@ -41,7 +39,7 @@ class Channel:
     voxels: NDArray[Any]
     target: NDArray[Any]
     scale: float
-    padding: Flags | None
+    padding: Mask | None
     non_negative: bool
 
 
@@ -64,7 +62,7 @@ class Normalised:
         self._planes = list(product(range(len(channels)), range(len(sigma))))
         run_all(self._prepare, self._planes, threads)
 
-    def restore(self, denoised: Floats, mask: Flags | None, bias_correction: bool) -> None:
+    def restore(self, denoised: Floats, mask: Mask | None, bias_correction: bool) -> None:
         """Write `denoised` to the targets, and the original voxels where it has no say."""
 
         def restore_plane(plane: tuple[int, int]) -> None:
@@ -101,7 +99,7 @@ class Normalised:
         self.measured[plane] = usable & ~filled
 
 
-def _fill_from_nearest(values: Floats, usable: Flags) -> None:
+def _fill_from_nearest(values: Floats, usable: Mask) -> None:
     from scipy.ndimage import distance_transform_edt
 
     if usable.any():

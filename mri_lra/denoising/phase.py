@@ -10,14 +10,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from mri_lra.core.arrays import Complexes, Floats, robust_sd
+from mri_lra.core.scan import Scan, as_volumes
 from mri_lra.denoising.rotation import misfit, smooth_phase
 from mri_lra.errors import InputError
-from mri_lra.kernels.demodulation import Complexes
-from mri_lra.kernels.simd import Floats
 from mri_lra.noise.estimation.sampling import is_foreground
 from mri_lra.noise.model import NoiseModel
-from mri_lra.robust import robust_sd
-from mri_lra.scan import Scan, as_volumes
 
 # A whole turn as scanners and converters store it: in radians, turns, half turns, degrees,
 # milliradians, and 8, 12, 13 and 16 bits.

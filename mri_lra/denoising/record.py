@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mri_lra._version import __version__
+from mri_lra.core.notebook import card, dataframe, facts_table
 from mri_lra.denoising.paragraph import methods_paragraph
-from mri_lra.display import card, dataframe, facts_table
 from mri_lra.noise.model import NoiseModel, noise_columns, noise_text
 
 

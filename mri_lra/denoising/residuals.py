@@ -7,11 +7,12 @@ from math import sqrt
 
 import numpy as np
 
+from mri_lra.core.arrays import Floats, Ints
+from mri_lra.core.threads import run_all
 from mri_lra.denoising.atoms import REACH, box
 from mri_lra.kernels.matched_filters import RIVAL_REACH, Bank, energies, mean_squares
-from mri_lra.kernels.simd import LANES, Floats, Ints, whole_vectors
+from mri_lra.kernels.simd import LANES, whole_vectors
 from mri_lra.noise.chi import chi_square_quantile
-from mri_lra.threads import run_all
 
 _SURROUNDINGS = 7  # Chosen: the radius, in voxels, within which the noise is measured again.
 _LOUD_VOXEL = 8.0  # Chosen: a voxel of one channel adds at most 1 plus this to that variance.

@@ -11,8 +11,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mri_lra.kernels.demodulation import Complexes, smooth_columns
-from mri_lra.kernels.simd import Floats
+from mri_lra.core.arrays import Complexes, Floats
+from mri_lra.kernels.demodulation import smooth_columns
 
 # Fitted: the SDs, in voxels, of the windows that the phase and its slope are smoothed with.
 _NARROW = 1.5

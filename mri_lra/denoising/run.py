@@ -10,11 +10,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from mri_lra.core.arrays import Mask
+from mri_lra.core.outcome import refusal
+from mri_lra.core.scan import Scan
+from mri_lra.core.threads import single_threaded_libraries
 from mri_lra.denoising.channels import PhasedVolume, RotatedVolume, Volume
 from mri_lra.denoising.check import safer_model
 from mri_lra.denoising.faint import faint_volumes
 from mri_lra.denoising.mode import why_not_volume
-from mri_lra.denoising.normalise import Flags
 from mri_lra.denoising.phase import StoredPhase, fit_phase, require_phase
 from mri_lra.denoising.record import Record
 from mri_lra.denoising.stages import Stages, divide
@@ -23,10 +26,7 @@ from mri_lra.errors import InputError
 from mri_lra.noise.estimation.estimate import estimate
 from mri_lra.noise.estimation.noise_volumes import count_noise_volumes
 from mri_lra.noise.model import NoiseModel
-from mri_lra.options import DenoiseOptions, Progress, Volumes
-from mri_lra.outcome import refusal
-from mri_lra.scan import Scan
-from mri_lra.threads import single_threaded_libraries
+from mri_lra.options import DenoiseOptions, Progress, VolumeMode
 
 _PROGRESS_STEPS = 1000
 _ADDING = 0.03  # measured: the time to add up a series, over the time to denoise it
@@ -35,7 +35,7 @@ _ADDING = 0.03  # measured: the time to add up a series, over the time to denois
 def denoise_scan(
     scan: Scan,
     options: DenoiseOptions,
-    mask: Flags | None = None,
+    mask: Mask | None = None,
     progress: Progress | None = None,
     phase: NDArray[Any] | None = None,
     echoes: int = 1,
@@ -161,7 +161,7 @@ def _volumes(
     return [Volume(scan, index, model, result) for index in range(count)]
 
 
-def _denoise(stages: Stages, volumes: Sequence[Volume], asked: Volumes) -> VolumeChoice:
+def _denoise(stages: Stages, volumes: Sequence[Volume], asked: VolumeMode) -> VolumeChoice:
     """Denoise the volumes jointly, in sets, or else one at a time."""
     empty = [volume for volume in volumes if len(volumes) > 1 and volume.is_empty]
     filled = [volume for volume in volumes if volume not in empty]

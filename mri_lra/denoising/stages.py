@@ -13,21 +13,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from mri_lra.core.arrays import Floats, Ints, Mask
+from mri_lra.core.scan import Scan, as_volumes
+from mri_lra.core.threads import thread_count
 from mri_lra.denoising.channels import Volume, slice_first
 from mri_lra.denoising.check import Symptoms, find_symptoms
 from mri_lra.denoising.guard import restore_details, restore_shared_details
 from mri_lra.denoising.mode import choose_mode, require_method
-from mri_lra.denoising.normalise import Channel, Flags, Normalised
+from mri_lra.denoising.normalise import Channel, Normalised
 from mri_lra.denoising.texture import restore_texture
 from mri_lra.denoising.volumes import VolumeChoice, choose_from_voxels
 from mri_lra.errors import MriLraError
-from mri_lra.kernels.simd import Floats, Ints
 from mri_lra.methods import Context, Method, Settings
 from mri_lra.noise.model import NoiseModel
 from mri_lra.noise.whiten import Whitener
 from mri_lra.options import DenoiseOptions
-from mri_lra.scan import Scan, as_volumes
-from mri_lra.threads import thread_count
 
 Share = tuple[float, float]  # where a piece of work starts and ends, of the whole run's 1
 
@@ -59,7 +59,7 @@ class Stages:
         self,
         scan: Scan,
         options: DenoiseOptions,
-        mask: Flags | None,
+        mask: Mask | None,
         progress: Callable[[float], object],
     ) -> None:
         self._scan, self._options = scan, options

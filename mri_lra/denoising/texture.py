@@ -13,8 +13,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from mri_lra.kernels.simd import Floats
-from mri_lra.threads import run_all
+from mri_lra.core.arrays import Floats
+from mri_lra.core.threads import run_all
 
 _SMOOTHING = 0.8  # Chosen: the SD of G, in voxels.
 _BAND = (0.7, 1.6)  # Chosen: detail is the difference of Gaussians with these SDs.

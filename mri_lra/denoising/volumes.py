@@ -10,12 +10,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from mri_lra.kernels.simd import Floats
+from mri_lra.core.arrays import Floats, robust_sd
 from mri_lra.methods import Method
 from mri_lra.methods.components import PrincipalAxes
 from mri_lra.noise.estimation.sampling import dct_basis, even_grid
-from mri_lra.options import Volumes
-from mri_lra.robust import robust_sd
+from mri_lra.options import VolumeMode
 
 Item = TypeVar("Item")
 
@@ -43,7 +42,7 @@ class VolumeChoice:
     reason: str
 
 
-def choose_beforehand(count: int, method: Method[Any], asked: Volumes) -> VolumeChoice | None:
+def choose_beforehand(count: int, method: Method[Any], asked: VolumeMode) -> VolumeChoice | None:
     """The choice for `count` volumes that hold an image, or None if their voxels must decide."""
     if count < 2:
         return VolumeChoice(False, "no two volumes hold an image")

@@ -8,11 +8,11 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
 
+from mri_lra.core.geometry import Affine
+from mri_lra.core.outcome import Outcome
+from mri_lra.core.scan import Kind, Scan
 from mri_lra.errors import InputError
-from mri_lra.io.geometry import Affine
-from mri_lra.io.names import Format, volume_format
-from mri_lra.outcome import Outcome
-from mri_lra.scan import Kind, Scan
+from mri_lra.io.files.names import Format, volume_format
 
 Selectors = str | int | Iterable[str | int] | None
 _MOST_NAMES_LISTED = 12

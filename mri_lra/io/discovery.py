@@ -7,14 +7,15 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from mri_lra.core.outcome import Outcome
 from mri_lra.errors import InputError
-from mri_lra.io import sidecars, tree
+from mri_lra.io import sidecars
 from mri_lra.io.contents import Contents, Series
-from mri_lra.io.faults import parsing
+from mri_lra.io.files import tree
+from mri_lra.io.files.faults import parsing
+from mri_lra.io.files.incomplete import Unfinished
+from mri_lra.io.files.names import USUAL_SUFFIXES, split_suffix, volume_format
 from mri_lra.io.formats.volume import files_written, open_volume
-from mri_lra.io.names import USUAL_SUFFIXES, split_suffix, volume_format
-from mri_lra.io.publishing import Unfinished
-from mri_lra.outcome import Outcome
 
 StrPath = str | os.PathLike[str]
 
@@ -92,7 +93,7 @@ def _is_volume(path: Path) -> bool:
 def _dicom(
     path: Path, entries: Sequence[tree.InputFile], ignored: Sequence[Outcome] = ()
 ) -> Contents:
-    from mri_lra.io.formats.dicom.series import find_series
+    from mri_lra.io.dicom.series import find_series
 
     series, others = find_series(entries)
     return Contents(path, tuple(series), (*ignored, *others))

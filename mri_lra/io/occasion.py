@@ -14,7 +14,7 @@ from enum import StrEnum
 from math import isfinite
 from typing import Any
 
-from mri_lra.errors import without_controls
+from mri_lra.core.formatting import without_controls
 
 # Chosen: scans of one visit follow each other within this time, or share a study and a day.
 SAME_VISIT_SECONDS = 3600

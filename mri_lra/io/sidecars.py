@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mri_lra.io import limits
-from mri_lra.io.faults import parsing
-from mri_lra.io.names import beside
-from mri_lra.io.text import decoded, read_bounded
-from mri_lra.provenance import PROVENANCE_KEY, Provenance
+from mri_lra.core.provenance import PROVENANCE_KEY, Provenance
+from mri_lra.io.files import limits
+from mri_lra.io.files.faults import parsing
+from mri_lra.io.files.names import beside
+from mri_lra.io.files.text import decoded, read_bounded
 
 SUFFIXES = (".json", ".bval", ".bvec", ".bvals", ".bvecs")
 _ROUNDING = {".bval": 1.0, ".bvec": 0.01}

@@ -6,12 +6,12 @@ import os
 from pathlib import Path
 from typing import Any
 
+from mri_lra.core.outcome import refusal
+from mri_lra.core.scan import Scan
 from mri_lra.errors import InputError
 from mri_lra.io.contents import Contents, Stack, listing
 from mri_lra.io.discovery import discover
-from mri_lra.io.memory import open_image
-from mri_lra.outcome import refusal
-from mri_lra.scan import Scan
+from mri_lra.io.objects.adapters import open_image
 
 
 def only_stack(contents: Contents) -> Stack:

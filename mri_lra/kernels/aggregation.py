@@ -9,12 +9,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from mri_lra.core.arrays import Floats, Ints
 from mri_lra.kernels.jit import kernel
 from mri_lra.kernels.simd import (
     LANES,
     QUAD,
-    Floats,
-    Ints,
     aligned,
     fma,
     load_quad,

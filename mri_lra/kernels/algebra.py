@@ -5,8 +5,9 @@ Arrays are C-ordered float32 whose last axis is a whole number of vectors.
 
 from __future__ import annotations
 
+from mri_lra.core.arrays import Floats, Ints
 from mri_lra.kernels.jit import kernel, step
-from mri_lra.kernels.simd import LANES, Floats, Ints, aligned, fma, load, load_splat, splat, store
+from mri_lra.kernels.simd import LANES, aligned, fma, load, load_splat, splat, store
 
 Pair = tuple[int, int]
 

@@ -13,11 +13,12 @@ from math import prod
 
 import numpy as np
 
+from mri_lra.core.arrays import Floats, Ints
+from mri_lra.core.threads import ordered_map, run_all
 from mri_lra.kernels.aggregation import average, gather, scatter
 from mri_lra.kernels.matching import drop_constant, match
 from mri_lra.kernels.patches import Grouping, PatchLayout, Tile, flat_offsets
-from mri_lra.kernels.simd import LANES, Floats, Ints
-from mri_lra.threads import ordered_map, run_all
+from mri_lra.kernels.simd import LANES
 
 # Floats in one batch of groups: few enough to stay in cache, enough to seldom need the GIL.
 _BATCH_FLOATS = 300_000

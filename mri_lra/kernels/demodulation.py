@@ -3,12 +3,9 @@
 from __future__ import annotations
 
 import numpy as np
-from numpy.typing import NDArray
 
+from mri_lra.core.arrays import Complexes, Floats
 from mri_lra.kernels.jit import kernel
-from mri_lra.kernels.simd import Floats
-
-Complexes = NDArray[np.complex64]
 
 
 @kernel

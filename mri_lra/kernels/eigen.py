@@ -9,20 +9,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from mri_lra.core.arrays import Floats, Ints
 from mri_lra.kernels.jit import kernel, step
-from mri_lra.kernels.simd import (
-    LANES,
-    Floats,
-    Ints,
-    aligned,
-    lane_max,
-    load,
-    maximum,
-    peek,
-    poke,
-    splat,
-    store,
-)
+from mri_lra.kernels.simd import LANES, aligned, lane_max, load, maximum, peek, poke, splat, store
 from mri_lra.kernels.tridiagonal import (
     bisect,
     count_above,

@@ -12,11 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mri_lra.core.arrays import Floats, Ints
 from mri_lra.kernels.jit import kernel, step
 from mri_lra.kernels.simd import (
     LANES,
-    Floats,
-    Ints,
     absolute,
     copysign,
     fma,

@@ -9,11 +9,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from mri_lra.core.arrays import Floats, Ints
 from mri_lra.kernels.jit import kernel, step
 from mri_lra.kernels.simd import (
     LANES,
-    Floats,
-    Ints,
     aligned,
     bit_count,
     fma,

@@ -8,9 +8,10 @@ from math import prod
 
 import numpy as np
 
+from mri_lra.core.arrays import Floats, Ints
+from mri_lra.core.threads import run_all
 from mri_lra.kernels.aggregation import move_into_box
-from mri_lra.kernels.simd import LANES, QUAD, Floats, Ints, whole_vectors
-from mri_lra.threads import run_all
+from mri_lra.kernels.simd import LANES, QUAD, whole_vectors
 
 Triple = tuple[int, int, int]
 Tile = tuple[Ints, Ints, Ints]  # where its reference patches start along each axis

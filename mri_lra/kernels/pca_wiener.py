@@ -8,11 +8,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from mri_lra.core.arrays import Floats
 from mri_lra.kernels.algebra import centre_one, lower_product, multiply_one, shift_one
 from mri_lra.kernels.jit import kernel, step
 from mri_lra.kernels.simd import (
     LANES,
-    Floats,
     aligned,
     fma,
     lane_sum,

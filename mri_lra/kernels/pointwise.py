@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
+from mri_lra.core.arrays import Floats
 from mri_lra.kernels.jit import kernel
-from mri_lra.kernels.simd import Floats
 
 
 @kernel

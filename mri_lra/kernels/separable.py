@@ -9,8 +9,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+from mri_lra.core.arrays import Floats
 from mri_lra.kernels.jacobi import eigenbases
-from mri_lra.kernels.simd import Floats
 
 
 def principal_axes(tensors: Floats, length: int) -> Floats:

@@ -18,15 +18,13 @@ from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
 from numba.extending import models, overload, register_model
-from numpy.typing import NDArray
 
+from mri_lra.core.arrays import Floats
 from mri_lra.kernels.jit import kernel
 
 LANES = 16
 QUAD = 4
 
-Floats = NDArray[np.float32]
-Ints = NDArray[np.int64]
 
 # Untyped on purpose: callers see an intrinsic without its first parameter.
 intrinsic: Any = extending.intrinsic

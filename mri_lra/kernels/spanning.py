@@ -11,22 +11,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from mri_lra.core.arrays import Floats, Ints
 from mri_lra.kernels.algebra import centre_one, lower_product, multiply_one
 from mri_lra.kernels.jit import kernel, step
 from mri_lra.kernels.pca_wiener import PIVOTS, negated_inverse
-from mri_lra.kernels.simd import (
-    LANES,
-    Floats,
-    Ints,
-    aligned,
-    fma,
-    load,
-    peek,
-    poke,
-    splat,
-    store,
-    where_less,
-)
+from mri_lra.kernels.simd import LANES, aligned, fma, load, peek, poke, splat, store, where_less
 
 # Fitted: the variance that the group's mean patch is shrunk against, in units of its own noise.
 MEAN_NOISE = 0.2

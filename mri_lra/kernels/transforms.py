@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mri_lra.kernels.simd import Floats, whole_vectors
-
-Doubles = NDArray[np.float64]
+from mri_lra.core.arrays import Doubles, Floats
+from mri_lra.kernels.simd import whole_vectors
 
 
 @lru_cache(maxsize=32)

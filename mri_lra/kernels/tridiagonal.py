@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
+from mri_lra.core.arrays import Floats
 from mri_lra.kernels.jit import step
 from mri_lra.kernels.simd import (
     LANES,
-    Floats,
     absolute,
     copysign,
     fma,

@@ -13,12 +13,12 @@ from functools import partial
 
 import numpy as np
 
+from mri_lra.core.arrays import Floats
 from mri_lra.errors import OptionError
 from mri_lra.kernels.algebra import centre, project, shift
 from mri_lra.kernels.collaborative import GroupFilter, Groups, filter_groups, match_groups
 from mri_lra.kernels.patches import Grouping
 from mri_lra.kernels.pointwise import gentle_gains
-from mri_lra.kernels.simd import Floats
 from mri_lra.methods import components, joint_wiener, parallel_analysis, wiener
 from mri_lra.methods.protocol import Context, Method
 from mri_lra.methods.settings import Settings, setting

@@ -14,8 +14,8 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from mri_lra.kernels.simd import Floats
-from mri_lra.threads import ordered_map, run_all
+from mri_lra.core.arrays import Floats
+from mri_lra.core.threads import ordered_map, run_all
 
 # The components that patches are matched on. Fitted: a tensor has six, and more gained nothing.
 GUIDES = 6

@@ -12,13 +12,14 @@ from math import prod
 
 import numpy as np
 
+from mri_lra.core.arrays import Floats
+from mri_lra.core.threads import ordered_map, run_all
 from mri_lra.kernels.matching import match
 from mri_lra.kernels.patches import Grouping, PatchGrid, Tile, flat_offsets
-from mri_lra.kernels.simd import LANES, Floats
+from mri_lra.kernels.simd import LANES
 from mri_lra.kernels.spanning import spanning_wiener
 from mri_lra.methods.components import GUIDES, PrincipalAxes
 from mri_lra.methods.protocol import Context
-from mri_lra.threads import ordered_map, run_all
 
 # Fitted to diffusion, BOLD, ASL and multi-echo series, for the least error that keeps 92% of
 # white matter's anisotropy: the most of a pilot that is trusted, and the power, in noise

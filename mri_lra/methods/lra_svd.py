@@ -15,11 +15,12 @@ from functools import partial
 
 import numpy as np
 
+from mri_lra.core.arrays import Floats
 from mri_lra.kernels.algebra import gram, project
 from mri_lra.kernels.collaborative import Groups, filter_groups
 from mri_lra.kernels.eigen import leading_eigenpairs
 from mri_lra.kernels.patches import Grouping
-from mri_lra.kernels.simd import Floats, whole_vectors
+from mri_lra.kernels.simd import whole_vectors
 from mri_lra.methods.protocol import Context, Method
 from mri_lra.methods.settings import Settings, setting
 

@@ -9,9 +9,10 @@ from functools import lru_cache
 
 import numpy as np
 
+from mri_lra.core.arrays import Floats, Ints
 from mri_lra.kernels.algebra import centre, gram
 from mri_lra.kernels.eigen import leading_eigenpairs
-from mri_lra.kernels.simd import LANES, Floats, Ints, whole_vectors
+from mri_lra.kernels.simd import LANES, whole_vectors
 
 _PERCENTILE = 95
 _NOISE_DRAWS = 256

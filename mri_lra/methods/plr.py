@@ -13,11 +13,11 @@ from functools import partial
 
 import numpy as np
 
+from mri_lra.core.arrays import Floats
 from mri_lra.kernels.algebra import centre, gram, project, shift
 from mri_lra.kernels.collaborative import Groups, filter_groups
 from mri_lra.kernels.eigen import leading_eigenpairs
 from mri_lra.kernels.patches import Grouping
-from mri_lra.kernels.simd import Floats
 from mri_lra.methods.protocol import Context, Method
 from mri_lra.methods.settings import Settings, setting
 

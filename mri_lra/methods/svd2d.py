@@ -13,10 +13,10 @@ from functools import lru_cache, partial
 
 import numpy as np
 
+from mri_lra.core.arrays import Floats
 from mri_lra.kernels.collaborative import Groups, filter_groups
 from mri_lra.kernels.patches import Grouping
 from mri_lra.kernels.separable import analyse, principal_axes, synthesise
-from mri_lra.kernels.simd import Floats
 from mri_lra.kernels.transforms import dct_pair
 from mri_lra.methods.protocol import Context, Method
 from mri_lra.methods.settings import Settings, setting

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from mri_lra.core.arrays import Floats
 from mri_lra.kernels.algebra import multiply
 from mri_lra.kernels.collaborative import Groups
 from mri_lra.kernels.pca_wiener import pca_wiener
-from mri_lra.kernels.simd import Floats
 from mri_lra.kernels.transforms import dct_pair, haar_pair
 
 

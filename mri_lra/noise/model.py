@@ -9,7 +9,7 @@ from typing import Any, Literal, get_args
 import numpy as np
 from numpy.typing import NDArray
 
-from mri_lra.display import card, dataframe, facts_table
+from mri_lra.core.notebook import card, dataframe, facts_table
 from mri_lra.errors import OptionError
 from mri_lra.options import MOST_COILS
 

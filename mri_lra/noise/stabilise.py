@@ -14,12 +14,9 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-from numpy.typing import NDArray
 
+from mri_lra.core.arrays import Doubles, Floats
 from mri_lra.kernels.pointwise import look_up
-from mri_lra.kernels.simd import Floats
-
-Doubles = NDArray[np.float64]
 
 # Chosen: table entries per sigma, and the magnitude beyond which every map has slope one.
 _PER_UNIT, _TABLE_END = 32, 400.0

@@ -12,9 +12,9 @@ from math import prod
 
 import numpy as np
 
-from mri_lra.kernels.simd import Floats
+from mri_lra.core.arrays import Floats
+from mri_lra.core.threads import run_all
 from mri_lra.noise.model import Spectrum
-from mri_lra.threads import run_all
 
 # Fitted, of the strongest band's power. Weaker frequencies hold more leakage than measured noise.
 _STOPBAND = 0.04

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import mri_lra
-from mri_lra.extras import require
+from mri_lra.core.extras import require
 
 if TYPE_CHECKING:
     from nipype.interfaces import base

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from mri_lra.extras import lazy_names
+from mri_lra.core.extras import lazy_names
 
 if TYPE_CHECKING:
     from mri_lra.quality.metrics import figure_of_merit, fsim, mae, psnr, ssim

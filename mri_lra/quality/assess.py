@@ -6,16 +6,16 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from statistics import fmean
 
-from mri_lra.quality.findings import about_run, about_snr, doubts_about
+from mri_lra.core.threads import single_threaded_libraries
+from mri_lra.quality.fidelity.verdict import check_denoising
 from mri_lra.quality.results import ALL_ROIS, Finding, GroupSnr, Measurement, RoiSummary, StackSnr
+from mri_lra.quality.snr.findings import about_run, about_snr, doubts_about
 from mri_lra.quality.snr.inputs import SnrInputs
 from mri_lra.quality.snr.measure import Signal, contrasts, measure_roi, over_all_rois
 from mri_lra.quality.snr.methods import METHODS, Sources
-from mri_lra.quality.verdict import check_denoising
-from mri_lra.quality.volumes import volume_groups
+from mri_lra.quality.snr.volumes import volume_groups
 from mri_lra.rois.automatic.signal import MAIN_TISSUE
 from mri_lra.rois.region import Roi
-from mri_lra.threads import single_threaded_libraries
 
 _LEVELS = ("warning", "ok", "note")
 

@@ -8,9 +8,9 @@ from enum import StrEnum
 from typing import Any, Literal
 
 from mri_lra._version import __version__
-from mri_lra.display import card, dataframe, rows_table
-from mri_lra.outcome import Outcome
-from mri_lra.quality.formatting import interval, ratio
+from mri_lra.core.formatting import interval, ratio
+from mri_lra.core.notebook import card, dataframe, rows_table
+from mri_lra.core.outcome import Outcome
 
 ALL_ROIS = "all ROIs"
 

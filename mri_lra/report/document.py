@@ -6,15 +6,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from mri_lra._version import __version__
+from mri_lra.core.outcome import Outcome
 from mri_lra.denoising.record import Record
-from mri_lra.outcome import Outcome
-from mri_lra.quality.findings import headline_volumes
+from mri_lra.quality.fidelity.rules import CheckTable
 from mri_lra.quality.results import StackSnr
+from mri_lra.quality.snr.findings import headline_volumes
 from mri_lra.quality.snr.inputs import SnrInputs
 from mri_lra.quality.snr.methods import METHOD_WORDS, METHODS
-from mri_lra.quality.volumes import listed
+from mri_lra.quality.snr.volumes import listed
 from mri_lra.report.charts import draw_charts
-from mri_lra.report.checks import CheckTable
 from mri_lra.report.facts import Facts, acquisition_facts, noise_facts, setting_facts
 from mri_lra.report.gallery import NOISE_COLOURS, PAGE_BYTES, share_page
 from mri_lra.report.naming import common_name, public_name, public_reason

@@ -6,10 +6,10 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
+from mri_lra.core.formatting import figure
+from mri_lra.core.scan import Scan
 from mri_lra.denoising.record import Record
 from mri_lra.noise.model import NoiseModel
-from mri_lra.quality.formatting import figure
-from mri_lra.scan import Scan
 
 Facts = list[tuple[str, str]]
 

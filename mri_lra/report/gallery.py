@@ -11,12 +11,12 @@ from itertools import accumulate
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from PIL import Image
 
+from mri_lra.core.arrays import Floats
 from mri_lra.quality.snr.inputs import SnrInputs
 from mri_lra.quality.snr.sampling import NotMeasurableError
-from mri_lra.quality.volumes import volume_groups
+from mri_lra.quality.snr.volumes import volume_groups
 from mri_lra.report.outlines import outline
 from mri_lra.report.packing import data_uri, in_steps, pack_image, pack_noise, pack_text, round_step
 from mri_lra.report.view import View, find_view
@@ -36,8 +36,6 @@ DIFFERENCE_STEPS = 2  # two repeats differ by more noise than either has, so coa
 _NOISE_MAP_SIDE, _NOISE_MAP_STEPS = 48, 250
 _STILL_SIDE = 320
 _FRAME_TEXT = 60  # bytes of JSON around a slice's values
-
-Plane = NDArray[np.float32]
 
 
 @dataclass(frozen=True)
@@ -236,7 +234,7 @@ class _Painter:
         noise = pack_image(in_steps(self.noise(index), self.noise_step)) if self.noise_step else ""
         return Overlay(pack_text(json.dumps(outlines)), noise)
 
-    def noise(self, index: int) -> Plane:
+    def noise(self, index: int) -> Floats:
         plane = self.view.turn(self._map.pile(self._inputs.model.sigma_map, index))
         return plane[np.ix_(*(evenly(np.arange(size), _NOISE_MAP_SIDE) for size in plane.shape))]
 
@@ -257,7 +255,7 @@ class _Painter:
         window = self.windows[self._inputs.main_volume]
         return self._reach(self._in_body(self._inputs.main_volume), "repeat", window.high)
 
-    def _planes(self, volume: int, slices: Any) -> dict[str, Plane]:
+    def _planes(self, volume: int, slices: Any) -> dict[str, Floats]:
         inputs = self._inputs
         sources = {"before": inputs.volumes[..., volume]}
         if inputs.denoised is not None:
@@ -266,7 +264,7 @@ class _Painter:
             sources["repeat"] = self._repeat
         return {name: self._map.pile(source, slices) for name, source in sources.items()}
 
-    def _in_body(self, volume: int) -> dict[str, Plane]:
+    def _in_body(self, volume: int) -> dict[str, Floats]:
         body = self._map.body[self._sample]
         planes = self._planes(volume, self._sample)
         return {name: plane[body] if body.any() else plane for name, plane in planes.items()}
@@ -279,7 +277,7 @@ class _Painter:
         return Window(low, low + span, self._reach(samples, "after", span))
 
     @staticmethod
-    def _reach(samples: dict[str, Plane], other: str, span: float) -> float:
+    def _reach(samples: dict[str, Floats], other: str, span: float) -> float:
         """How far about zero the input less another layer should be shown."""
         sizes = np.abs(samples["before"] - samples.get(other, samples["before"]))
         usual, extreme = np.percentile(sizes, [68, 99.5]).tolist()

@@ -6,8 +6,8 @@ import re
 from collections.abc import Sequence
 from itertools import takewhile
 
-from mri_lra.outcome import Outcome
-from mri_lra.scan import Scan
+from mri_lra.core.outcome import Outcome
+from mri_lra.core.scan import Scan
 
 _NAMED = 3
 

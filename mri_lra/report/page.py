@@ -9,7 +9,7 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from mri_lra._version import __version__
-from mri_lra.quality.formatting import figure, interval, percent, ratio
+from mri_lra.core.formatting import figure, interval, percent, ratio
 from mri_lra.report.naming import first_clause
 
 

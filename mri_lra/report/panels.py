@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from mri_lra.display import grey_window
+from mri_lra.core.notebook import grey_window
+from mri_lra.core.scan import Scan, upright
 from mri_lra.report.view import find_view
-from mri_lra.scan import Scan, upright
 
 # Chosen: the residual's window reaches so many times its RMS, which leaves noise unclipped.
 _RESIDUAL_REACH = 4

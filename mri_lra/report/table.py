@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any
 
-from mri_lra.io.text import csv_text
+from mri_lra.io.files.text import csv_text
 from mri_lra.quality.results import SnrResult, StackSnr
 
 COLUMNS = (

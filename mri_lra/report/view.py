@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mri_lra.scan import Scan
+from mri_lra.core.scan import Scan
 
 _PLANES = ("sagittal", "coronal", "axial")  # by the RAS axis that is normal to the slice
 _LETTERS = ("LR", "PA", "IS")

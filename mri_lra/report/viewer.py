@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mri_lra.quality.formatting import interval, ratio
+from mri_lra.core.formatting import interval, ratio
 from mri_lra.quality.results import Measurement, Point, StackSnr
 from mri_lra.quality.snr.inputs import SnrInputs
-from mri_lra.quality.volumes import echo_label, volume_labels
+from mri_lra.quality.snr.volumes import echo_label, volume_labels
 from mri_lra.report.gallery import DIFFERENCE_STEPS, NOISE_COLOURS, Gallery, draw_gallery
 from mri_lra.report.outlines import roi_colours
 from mri_lra.report.view import View

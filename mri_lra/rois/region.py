@@ -9,12 +9,12 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from mri_lra.core.arrays import Indices
+from mri_lra.core.scan import Scan
 from mri_lra.errors import InputError
-from mri_lra.scan import Scan
 
 Role = Literal["signal", "air"]
 GridShape = tuple[int, ...]
-Indices = NDArray[np.intp]
 
 _AIR_NAME = re.compile(r"(air|background|bkg|bg|noise)(?![a-z])", re.IGNORECASE)
 

@@ -13,25 +13,25 @@ from typing import Any
 
 import numpy as np
 
+from mri_lra.api.inputs import ImageLike, Request, is_path
+from mri_lra.api.like import plan_like
+from mri_lra.api.plan import NOTHING_TO_DENOISE, Plan, plan_run, without_own_output
+from mri_lra.api.reporting import Report, assess, harm_found
+from mri_lra.core.outcome import Reason
+from mri_lra.core.provenance import Provenance
+from mri_lra.core.scan import Scan, Source
 from mri_lra.denoising.record import Record
 from mri_lra.errors import warn
+from mri_lra.grouping.given_phase import assign_phases
 from mri_lra.io import StrPath, discover
 from mri_lra.io.contents import Contents, Group, Selectors, Series, Stack
 from mri_lra.io.formats.volume import files_written
-from mri_lra.io.memory import MemoryImage, open_image
-from mri_lra.io.output import Output
+from mri_lra.io.objects.adapters import MemoryImage, open_image
+from mri_lra.io.objects.lists import is_image_list, open_list
+from mri_lra.io.output.sinks import MemorySink, Sink, Written, choose_sink, require_grid, stage_like
+from mri_lra.io.output.transaction import Output
 from mri_lra.io.single import only_stack
-from mri_lra.io.sinks import MemorySink, Sink, Written, choose_sink, require_grid, stage_like
 from mri_lra.options import OPTIONS, Progress
-from mri_lra.outcome import Reason
-from mri_lra.provenance import Provenance
-from mri_lra.scan import Scan, Source
-from mri_lra.workflow.given_phase import assign_phases
-from mri_lra.workflow.image_list import is_image_list, open_list
-from mri_lra.workflow.inputs import ImageLike, Request, is_path
-from mri_lra.workflow.like import plan_like
-from mri_lra.workflow.plan import NOTHING_TO_DENOISE, Plan, plan_run, without_own_output
-from mri_lra.workflow.reporting import Report, assess, harm_found
 from mri_lra.workflow.run import Operation, Run
 from mri_lra.workflow.together import GroupDenoiser, Waiting
 

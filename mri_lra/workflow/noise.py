@@ -7,23 +7,23 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from mri_lra.api.inputs import Request
+from mri_lra.api.plan import Plan
+from mri_lra.core.outcome import refusal
+from mri_lra.core.scan import Scan
+from mri_lra.core.threads import thread_count
+from mri_lra.denoising.family import join, model_of
 from mri_lra.errors import InputError, warn
+from mri_lra.grouping.families import contrasts_with
 from mri_lra.io import StrPath
 from mri_lra.io.contents import Group, Selectors, Stack
 from mri_lra.io.formats.volume import files_written
-from mri_lra.io.output import Output, Staging
-from mri_lra.io.sinks import require_grid, stage_like
+from mri_lra.io.output.sinks import require_grid, stage_like
+from mri_lra.io.output.transaction import Output, Staging
 from mri_lra.noise.estimation.estimate import estimate
 from mri_lra.noise.estimation.noise_volumes import count_noise_volumes
 from mri_lra.noise.model import NoiseModel
 from mri_lra.noise.storage import save_model
-from mri_lra.outcome import refusal
-from mri_lra.scan import Scan
-from mri_lra.threads import thread_count
-from mri_lra.workflow.inputs import Request
-from mri_lra.workflow.joining import join, model_of
-from mri_lra.workflow.plan import Plan
-from mri_lra.workflow.related import contrasts_with
 from mri_lra.workflow.run import Operation, Run
 
 # A stack's noise model, and the stack with its sigma map in place of its voxels.

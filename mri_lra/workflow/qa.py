@@ -9,29 +9,29 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+from mri_lra.api.inputs import Inputs, is_path
+from mri_lra.api.plan import Plan
+from mri_lra.api.reporting import DRAWING
+from mri_lra.core.outcome import Reason
+from mri_lra.core.scan import Scan
 from mri_lra.errors import InputError, OptionError, warn
+from mri_lra.grouping.visits import into_visits, scan_occasion
 from mri_lra.io import StrPath, discover
 from mri_lra.io.contents import Contents, Group, Selectors, listing
-from mri_lra.io.names import volume_format
+from mri_lra.io.files.names import volume_format
+from mri_lra.io.files.text import write_csv
 from mri_lra.io.occasion import Occasion
-from mri_lra.io.output import Output, Staging
-from mri_lra.io.text import write_csv
-from mri_lra.io.visits import into_visits, scan_occasion
+from mri_lra.io.output.transaction import Output, Staging
 from mri_lra.options import Progress
-from mri_lra.outcome import Reason
-from mri_lra.quality.phantom.history import History
-from mri_lra.quality.phantom.judge import idle_scopes, judge
-from mri_lra.quality.phantom.limits import Limits
-from mri_lra.quality.phantom.lines import same_setup
-from mri_lra.quality.phantom.recognise import Subject
-from mri_lra.quality.phantom.records import LeftOut, QaResult, Reading
-from mri_lra.quality.phantom.survey import Rejection, RoiSource, survey_visit
+from mri_lra.phantom.history import History
+from mri_lra.phantom.judge import idle_scopes, judge
+from mri_lra.phantom.limits import Limits
+from mri_lra.phantom.lines import same_setup
+from mri_lra.phantom.recognise import Subject
+from mri_lra.phantom.records import LeftOut, QaResult, Reading
+from mri_lra.phantom.survey import Rejection, RoiSource, survey_visit
 from mri_lra.report.phantom.picture import picture_png
 from mri_lra.report.phantom.table import qa_csv
-from mri_lra.scan import Scan
-from mri_lra.workflow.inputs import Inputs, is_path
-from mri_lra.workflow.plan import Plan
-from mri_lra.workflow.reporting import DRAWING
 from mri_lra.workflow.run import Operation
 
 _REPORTS = (".html", ".htm", ".pdf")

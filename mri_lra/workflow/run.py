@@ -7,12 +7,12 @@ from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Generic, TypeVar
 
+from mri_lra.api.plan import Plan
+from mri_lra.api.reporting import Report
+from mri_lra.core.outcome import Outcome, Reason
 from mri_lra.errors import InputError
 from mri_lra.io.contents import Group
-from mri_lra.io.output import Output, Staging
-from mri_lra.outcome import Outcome, Reason
-from mri_lra.workflow.plan import Plan
-from mri_lra.workflow.reporting import Report
+from mri_lra.io.output.transaction import Output, Staging
 
 Result = TypeVar("Result")
 

@@ -7,25 +7,26 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from mri_lra.api.reporting import Report
+from mri_lra.core.arrays import Volumes, magnitude
+from mri_lra.core.geometry import reoriented
+from mri_lra.core.scan import Scan
+from mri_lra.core.threads import thread_count
 from mri_lra.errors import MriLraWarning
+from mri_lra.grouping.repeats import find_twin
 from mri_lra.io import StrPath
 from mri_lra.io.contents import Group, Stack
-from mri_lra.io.geometry import reoriented
-from mri_lra.io.output import Output, Staging
-from mri_lra.io.text import write_csv
+from mri_lra.io.files.text import write_csv
+from mri_lra.io.output.transaction import Output, Staging
 from mri_lra.noise.estimation.estimate import estimate
 from mri_lra.options import DenoiseOptions, NoiseOptions, Progress
 from mri_lra.quality.assess import assess_stack
 from mri_lra.quality.results import SnrResult, StackSnr
-from mri_lra.quality.snr.inputs import SnrInputs, Volumes, magnitude
+from mri_lra.quality.snr.inputs import SnrInputs
 from mri_lra.report.table import measurements_csv
 from mri_lra.rois.files import check_writable, write_rois
 from mri_lra.rois.region import Roi
-from mri_lra.scan import Scan
-from mri_lra.threads import thread_count
-from mri_lra.workflow.reporting import Report
 from mri_lra.workflow.run import Operation
-from mri_lra.workflow.snr_pairing import find_twin
 
 
 class FindingWarning(MriLraWarning):

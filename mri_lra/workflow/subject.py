@@ -7,14 +7,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+from mri_lra.api.inputs import ImageLike
+from mri_lra.core.outcome import refusal
 from mri_lra.denoising.record import Record
 from mri_lra.errors import InputError, warn
-from mri_lra.io.memory import open_image
-from mri_lra.io.tensors import load_torchio
+from mri_lra.io.objects.adapters import open_image
+from mri_lra.io.objects.tensors import load_torchio
 from mri_lra.options import Progress
-from mri_lra.outcome import refusal
 from mri_lra.workflow.denoise import denoise_image
-from mri_lra.workflow.inputs import ImageLike
 
 _STEPS_PER_IMAGE = 1000
 

@@ -9,16 +9,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from mri_lra.api.inputs import Request
+from mri_lra.core.geometry import mask_on
+from mri_lra.core.scan import Kind, Scan
+from mri_lra.denoising.family import interleave, join, options_for_all, part_of, record_of
 from mri_lra.denoising.record import Record
 from mri_lra.errors import InputError
+from mri_lra.grouping.families import ContrastStacks, contrasts_with
+from mri_lra.grouping.given_phase import phase_on
 from mri_lra.io.contents import Group, Stack
-from mri_lra.io.geometry import mask_on
 from mri_lra.options import Progress
-from mri_lra.scan import Kind, Scan
-from mri_lra.workflow.given_phase import phase_on
-from mri_lra.workflow.inputs import Request
-from mri_lra.workflow.joining import interleave, join, options_for_all, part_of, record_of
-from mri_lra.workflow.related import ContrastStacks, contrasts_with
 
 # Chosen: the two parts of one complex image have the same noise, and much the same fine detail.
 _SAME_SCALE = 1.5

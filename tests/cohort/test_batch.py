@@ -11,7 +11,7 @@ import pytest
 
 import mri_lra
 from mri_lra.cohort import run_batch
-from mri_lra.io.mirroring import common_anchors
+from mri_lra.io.files.mirroring import common_anchors
 from tests.cohort.scans import PATIENT, cli, dicom, files, nifti, statuses, voxels
 
 SUMMARIES = ["cohort.html", "summary.csv", "summary.json"]

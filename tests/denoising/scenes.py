@@ -3,10 +3,10 @@
 import numpy as np
 from scipy import ndimage
 
+from mri_lra.core.scan import Scan
 from mri_lra.denoising.run import denoise_scan
 from mri_lra.noise.model import NoiseModel
 from mri_lra.options import DenoiseOptions
-from mri_lra.scan import Scan
 
 
 def blobs(shape=(56, 48, 10), seed=0):

@@ -3,10 +3,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from mri_lra.core.scan import Kind
 from mri_lra.denoising.run import denoise_scan
 from mri_lra.errors import InputError, OptionError
 from mri_lra.options import DenoiseOptions
-from mri_lra.scan import Kind
 from tests.denoising.scenes import blobs, denoised, gain_db, known_noise, rms, scan_of, with_noise
 
 CLEAN = blobs()

@@ -3,7 +3,7 @@
 import gzip
 import struct
 
-from mri_lra.io.memory import open_image
+from mri_lra.io.objects.adapters import open_image
 from tests.io import builders as make
 
 GE_ACQUISITION = 0x0019, "GEMS_ACQU_01"

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import mri_lra
-from mri_lra.io.formats.dicom.terms import classify
-from mri_lra.outcome import Reason
+from mri_lra.core.outcome import Reason
+from mri_lra.io.image_type import classify
 from tests.io import builders as make
 from tests.io import scanners
 from tests.io.scanners import only, stacks, tagged

@@ -16,7 +16,8 @@ from pydicom import uid
 
 import mri_lra
 from mri_lra import InputError, MriLraWarning
-from mri_lra.io import discover, limits
+from mri_lra.io import discover
+from mri_lra.io.files import limits
 from tests.io import builders as make
 from tests.io.scanners import only, opened, stacks, tagged
 

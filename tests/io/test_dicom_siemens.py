@@ -10,8 +10,8 @@ import mri_lra
 from mri_lra import InputError
 from mri_lra.cohort import run_batch
 from mri_lra.io import discover
-from mri_lra.io.formats.dicom.series import find_series
-from mri_lra.io.formats.dicom.write import new_series_numbers
+from mri_lra.io.dicom.series import find_series
+from mri_lra.io.dicom.write import new_series_numbers
 from tests.io import builders as make
 from tests.io import oracles, scanners
 from tests.io.scanners import only, tagged

@@ -8,7 +8,7 @@ from pydicom import uid
 
 import mri_lra
 from mri_lra import InputError, MriLraWarning
-from mri_lra.io.formats.dicom.derive import derived_description
+from mri_lra.io.dicom.derive import derived_description
 from tests.io import builders as make
 from tests.io import oracles
 

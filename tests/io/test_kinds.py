@@ -9,7 +9,7 @@ import SimpleITK as sitk
 
 import mri_lra
 from mri_lra import InputError, MriLraWarning
-from mri_lra.outcome import Reason
+from mri_lra.core.outcome import Reason
 from mri_lra.workflow.noise import survey_noise
 from tests.io import builders as make
 

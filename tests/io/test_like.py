@@ -9,7 +9,7 @@ from scipy import ndimage
 
 import mri_lra
 from mri_lra import InputError, MriLraWarning, Scan
-from mri_lra.io.alignment import aligned
+from mri_lra.io.dicom.alignment import aligned
 from tests.io import builders as make
 
 SHAPE = (32, 32, 4)

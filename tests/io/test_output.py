@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from mri_lra import OutputError
-from mri_lra.io.output import Output
+from mri_lra.io.output.transaction import Output
 from tests.io import builders as make
 
 

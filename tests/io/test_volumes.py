@@ -13,12 +13,12 @@ from hypothesis import strategies as st
 
 import mri_lra
 from mri_lra import InputError, MriLraWarning, OptionError, Scan
-from mri_lra.io.geometry import guess_slice_axis, on_grid, reoriented
-from mri_lra.io.memory import open_image
-from mri_lra.io.output import Output
-from mri_lra.io.sinks import stage_like
+from mri_lra.core.geometry import guess_slice_axis, on_grid, reoriented
+from mri_lra.core.storage import Storage
+from mri_lra.io.objects.adapters import open_image
+from mri_lra.io.output.sinks import stage_like
+from mri_lra.io.output.transaction import Output
 from mri_lra.rois.files import read_rois
-from mri_lra.values import Storage
 from tests.io import builders as make
 
 VOXELS, SERIES = make.noisy(), make.noisy((12, 10, 3, 2))

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mri_lra import MriLraWarning, Scan, estimate_noise
-from mri_lra.scan import Kind
+from mri_lra.core.scan import Kind
 from tests.noise.simulation import Scanner
 
 pytestmark = pytest.mark.filterwarnings("error")

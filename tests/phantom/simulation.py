@@ -13,7 +13,7 @@ from typer.testing import CliRunner
 
 from mri_lra import Scan
 from mri_lra.cli import app
-from mri_lra.quality.phantom.records import Reading
+from mri_lra.phantom.records import Reading
 
 TEMPLATE = Path(__file__).parents[2] / "sample_data/dicom/slice_01.dcm"
 MONDAY = datetime(2025, 1, 6, 8)

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 import mri_lra
-from mri_lra.quality.phantom.recognise import Subject, plane_spacing, planes_of, recognise
-from mri_lra.quality.phantom.ringing import without_ringing
+from mri_lra.phantom.recognise import Subject, plane_spacing, planes_of, recognise
+from mri_lra.phantom.ringing import without_ringing
 from tests.phantom.simulation import (
     LEVEL,
     Flood,

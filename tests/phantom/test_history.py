@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 from mri_lra import InputError
-from mri_lra.quality.phantom.history import History
+from mri_lra.phantom.history import History
 from tests.phantom.simulation import figures, run, weekly, write_week
 
 FIXTURE = Path(__file__).parents[1] / "fixtures/phantom/history_v1.sql"

@@ -8,9 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mri_lra import InputError
-from mri_lra.quality.phantom.judge import judge
-from mri_lra.quality.phantom.limits import Limits
-from mri_lra.quality.phantom.limits_file import read_limits
+from mri_lra.phantom.judge import judge
+from mri_lra.phantom.limits import Limits
+from mri_lra.phantom.limits_file import read_limits
 from tests.phantom.simulation import weekly
 
 WEEKS = np.arange(52)

@@ -5,7 +5,7 @@ from importlib import import_module
 import pytest
 
 from mri_lra import MriLraError
-from mri_lra.extras import require
+from mri_lra.core.extras import require
 
 
 def test_an_installed_module_is_returned():

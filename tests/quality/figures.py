@@ -10,8 +10,8 @@ from dataclasses import replace
 import numpy as np
 
 import mri_lra
-from mri_lra.workflow.inputs import Request
-from mri_lra.workflow.reporting import Report, assess
+from mri_lra.api.inputs import Request
+from mri_lra.api.reporting import Report, assess
 from sample_data.phantom import head_phantom
 from tests.quality.simulation import acquire, as_scan, by_method, disc
 

@@ -9,12 +9,12 @@ import pytest
 from scipy import ndimage
 
 import mri_lra
+from mri_lra.api.inputs import Request
+from mri_lra.api.reporting import assess
 from mri_lra.noise.model import Doubt
 from mri_lra.quality.assess import assess_stack
+from mri_lra.quality.fidelity.rules import CheckTable, Mark
 from mri_lra.quality.snr.inputs import SnrInputs
-from mri_lra.report.checks import CheckTable, Mark
-from mri_lra.workflow.inputs import Request
-from mri_lra.workflow.reporting import assess
 from tests.quality.simulation import SIGMA, acquire, as_scan, by_method, codes, disc, true_model
 
 pytestmark = pytest.mark.filterwarnings("ignore::mri_lra.MriLraWarning")

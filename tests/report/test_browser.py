@@ -10,9 +10,9 @@ import pytest
 from PIL import Image
 
 import mri_lra
+from mri_lra.api.inputs import Request
+from mri_lra.api.reporting import Report, assess
 from mri_lra.cohort import run_batch
-from mri_lra.workflow.inputs import Request
-from mri_lra.workflow.reporting import Report, assess
 from tests.cohort.scans import dicom, nifti
 from tests.quality.simulation import SIGMA, acquire, as_scan, box, disc
 

@@ -10,10 +10,10 @@ import SimpleITK as sitk
 
 import mri_lra
 from mri_lra import InputError, Scan
+from mri_lra.api.plan import plan_run
+from mri_lra.denoising import family as joining
+from mri_lra.grouping.families import contrasts_with
 from mri_lra.io import discover
-from mri_lra.workflow import joining
-from mri_lra.workflow.plan import plan_run
-from mri_lra.workflow.related import contrasts_with
 from tests.cohort.scans import cli
 from tests.io import builders as make
 from tests.workflow import echoes

@@ -17,11 +17,11 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import mri_lra
 from mri_lra import InputError, Kind, OptionError, OutputError, Scan
+from mri_lra.api.inputs import Inputs
 from mri_lra.cohort import run_batch, run_bids
-from mri_lra.io.faults import parsing
-from mri_lra.io.formats.dicom import write as dicom_writer
-from mri_lra.threads import single_threaded_libraries
-from mri_lra.workflow.inputs import Inputs
+from mri_lra.core.threads import single_threaded_libraries
+from mri_lra.io.dicom import write as dicom_writer
+from mri_lra.io.files.faults import parsing
 from mri_lra.workflow.run import Operation, Run
 from tests.cohort.scans import cli, dicom, nifti
 

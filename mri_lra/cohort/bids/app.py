@@ -21,7 +21,7 @@ from mri_lra.cohort.worker import REPORTS_FOLDER
 from mri_lra.errors import InputError, OutputError
 from mri_lra.io import StrPath, sidecars
 from mri_lra.io.contents import Selectors
-from mri_lra.io.faults import parsing
+from mri_lra.io.files.faults import parsing
 from mri_lra.options import Keywords, Progress
 
 BIDS_VERSION = "1.10.0"

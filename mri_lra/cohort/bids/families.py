@@ -11,7 +11,7 @@ from collections.abc import Hashable, Sequence
 from dataclasses import replace
 
 from mri_lra.cohort.bids.layout import BidsTask
-from mri_lra.outcome import Reason
+from mri_lra.core.outcome import Reason
 
 
 def in_families(tasks: Sequence[BidsTask]) -> list[BidsTask]:

@@ -15,15 +15,15 @@ from typing import Any
 from pathspec import GitIgnoreSpec
 
 from mri_lra.cohort.task import Task
+from mri_lra.core.outcome import Outcome, Reason
+from mri_lra.core.scan import Kind
 from mri_lra.errors import InputError
 from mri_lra.io import discover, sidecars
 from mri_lra.io.contents import Contents, Stack, listing
-from mri_lra.io.faults import parsing
+from mri_lra.io.files.faults import parsing
+from mri_lra.io.files.text import read_text
+from mri_lra.io.formats.kinds import component_from_name, reason_from_name
 from mri_lra.io.formats.volume import open_volume
-from mri_lra.io.kinds import component_from_name, reason_from_name
-from mri_lra.io.text import read_text
-from mri_lra.outcome import Outcome, Reason
-from mri_lra.scan import Kind
 
 SIDECARS = (".json", ".bval", ".bvec")
 RAW_LINK = "raw"

@@ -11,9 +11,9 @@ import numpy as np
 from nibabel.openers import ImageOpener
 from numpy.typing import NDArray
 
-from mri_lra.io import limits
-from mri_lra.io.faults import parsing
-from mri_lra.values import Storage
+from mri_lra.core.storage import Storage
+from mri_lra.io.files import limits
+from mri_lra.io.files.faults import parsing
 
 _CHUNK_VOXELS = 2**20
 

@@ -17,18 +17,19 @@ import numpy as np
 import SimpleITK as sitk
 from numpy.typing import NDArray
 
+from mri_lra.core.geometry import LPS_TO_RAS, Affine, is_usable, spacing_affine
+from mri_lra.core.provenance import PROVENANCE_KEY, Provenance
+from mri_lra.core.scan import Scan, Source
+from mri_lra.core.storage import Storage, as_floats
 from mri_lra.errors import InputError, MriLraError, OutputError
-from mri_lra.io import kinds, limits
-from mri_lra.io.faults import parsing
-from mri_lra.io.formats.dicom.terms import classify
+from mri_lra.io.files import limits
+from mri_lra.io.files.faults import parsing
+from mri_lra.io.files.names import data_file
+from mri_lra.io.formats import kinds
 from mri_lra.io.formats.itk_process import read_apart
 from mri_lra.io.formats.metaimage_checks import vet_header
 from mri_lra.io.formats.volume import Content, VolumeHeader, time_step
-from mri_lra.io.geometry import LPS_TO_RAS, Affine, is_usable, spacing_affine
-from mri_lra.io.names import data_file
-from mri_lra.provenance import PROVENANCE_KEY, Provenance
-from mri_lra.scan import Scan, Source
-from mri_lra.values import Storage, as_floats
+from mri_lra.io.image_type import classify
 
 # SimpleITK shows these as text, but its writers expect numbers there and garble the text.
 _NOT_TEXT = ("ITK_", "NRRD_measurement frame", "NRRD_thicknesses", "qto_xyz")

@@ -14,8 +14,8 @@ from math import isfinite
 from pathlib import Path
 
 from mri_lra.errors import InputError
-from mri_lra.io import limits
-from mri_lra.io.faults import damaged
+from mri_lra.io.files import limits
+from mri_lra.io.files.faults import damaged
 
 _LONGEST_LINE = 2**16
 _MOST_AXES = 5

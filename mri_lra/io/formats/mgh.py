@@ -13,15 +13,15 @@ import numpy as np
 from nibabel.freesurfer import mghformat
 from nibabel.openers import ImageOpener
 
+from mri_lra.core.geometry import is_usable, spacing_affine
+from mri_lra.core.outcome import Reason
+from mri_lra.core.scan import Scan, Source
+from mri_lra.core.storage import Storage
 from mri_lra.errors import InputError, OptionError
-from mri_lra.io import limits
-from mri_lra.io.faults import parsing
+from mri_lra.io.files import limits
+from mri_lra.io.files.faults import parsing
 from mri_lra.io.formats.block import read_block, require_room
 from mri_lra.io.formats.volume import Content, VolumeHeader, time_step
-from mri_lra.io.geometry import is_usable, spacing_affine
-from mri_lra.outcome import Reason
-from mri_lra.scan import Scan, Source
-from mri_lra.values import Storage
 
 _START = mghformat.DATA_OFFSET
 _FIELD_BYTES, _FOOTER_BYTES = mghformat.header_dtype.itemsize, mghformat.footer_dtype.itemsize

@@ -16,16 +16,17 @@ import numpy as np
 from nibabel.openers import ImageOpener
 from numpy.typing import NDArray
 
+from mri_lra.core.geometry import Affine, is_sheared, is_usable, spacing_affine
+from mri_lra.core.provenance import Provenance
+from mri_lra.core.scan import Scan, Source
+from mri_lra.core.storage import Storage, as_floats, require_numbers, single_precision
 from mri_lra.errors import InputError
-from mri_lra.io import kinds, limits
-from mri_lra.io.faults import QUIET, damaged, parsing, quietly
+from mri_lra.io.files import limits
+from mri_lra.io.files.faults import QUIET, damaged, parsing, quietly
+from mri_lra.io.files.names import beside, split_suffix
+from mri_lra.io.formats import kinds
 from mri_lra.io.formats.block import read_block, require_room
 from mri_lra.io.formats.volume import Content, VolumeHeader, time_step
-from mri_lra.io.geometry import Affine, is_sheared, is_usable, spacing_affine
-from mri_lra.io.names import beside, split_suffix
-from mri_lra.provenance import Provenance
-from mri_lra.scan import Scan, Source
-from mri_lra.values import Storage, as_floats, require_numbers, single_precision
 
 _COMMENT = 6
 _MILLIMETRES = {1: 1000.0, 3: 0.001}

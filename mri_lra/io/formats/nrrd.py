@@ -12,18 +12,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from mri_lra.core.geometry import LPS_TO_RAS, Affine, is_usable, spacing_affine
+from mri_lra.core.outcome import Reason
+from mri_lra.core.provenance import PROVENANCE_KEY
+from mri_lra.core.scan import Kind, Scan, Source
+from mri_lra.core.storage import Storage, as_floats
 from mri_lra.errors import InputError
-from mri_lra.io import kinds, limits, sidecars, units
-from mri_lra.io.faults import parsing
-from mri_lra.io.formats import nrrd_diffusion
+from mri_lra.io import sidecars
+from mri_lra.io.files import limits
+from mri_lra.io.files.faults import parsing
+from mri_lra.io.formats import kinds, nrrd_diffusion, units
 from mri_lra.io.formats.nrrd_file import files_written as files_written
 from mri_lra.io.formats.nrrd_file import open_nrrd, write_nrrd
 from mri_lra.io.formats.volume import Content, VolumeHeader, time_step
-from mri_lra.io.geometry import LPS_TO_RAS, Affine, is_usable, spacing_affine
-from mri_lra.outcome import Reason
-from mri_lra.provenance import PROVENANCE_KEY
-from mri_lra.scan import Kind, Scan, Source
-from mri_lra.values import Storage, as_floats
 
 _TO_RAS = {
     "right-anterior-superior": (1, 1, 1),

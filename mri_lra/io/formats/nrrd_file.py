@@ -27,9 +27,9 @@ from nrrd.reader import _determine_datatype
 from numpy.typing import NDArray
 
 from mri_lra.errors import InputError
-from mri_lra.io import limits
-from mri_lra.io.faults import damaged, parsing
-from mri_lra.io.names import data_file
+from mri_lra.io.files import limits
+from mri_lra.io.files.faults import damaged, parsing
+from mri_lra.io.files.names import data_file
 
 _GZIP, _BZIP2, _TEXT = ("gzip", "gz"), ("bzip2", "bz2"), ("ascii", "text", "txt")
 _PIECE_BYTES = 2**14

@@ -11,18 +11,19 @@ from typing import Any, NamedTuple, Protocol, cast
 
 from numpy.typing import NDArray
 
+from mri_lra.core.geometry import Affine, guess_slice_axis
+from mri_lra.core.outcome import Reason
+from mri_lra.core.provenance import PROVENANCE_KEY, Provenance, denoising_line
+from mri_lra.core.scan import Kind, Scan, Source, spacing_of
+from mri_lra.core.storage import Storage
 from mri_lra.errors import InputError, OptionError
-from mri_lra.io import kinds, sidecars
+from mri_lra.io import sidecars
 from mri_lra.io.contents import Series, Stack
-from mri_lra.io.faults import parsing
-from mri_lra.io.formats.dicom.terms import classify
-from mri_lra.io.geometry import Affine, guess_slice_axis
-from mri_lra.io.names import USUAL_SUFFIXES, Format, safe_label, split_suffix, volume_format
-from mri_lra.io.text import read_text
-from mri_lra.outcome import Reason
-from mri_lra.provenance import PROVENANCE_KEY, Provenance, denoising_line
-from mri_lra.scan import Kind, Scan, Source, spacing_of
-from mri_lra.values import Storage
+from mri_lra.io.files.faults import parsing
+from mri_lra.io.files.names import USUAL_SUFFIXES, Format, safe_label, split_suffix, volume_format
+from mri_lra.io.files.text import read_text
+from mri_lra.io.formats import kinds
+from mri_lra.io.image_type import classify
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

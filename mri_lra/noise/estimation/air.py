@@ -7,13 +7,13 @@ from math import prod, sqrt
 
 import numpy as np
 
+from mri_lra.core.arrays import Doubles, Floats, Mask, robust_sd
 from mri_lra.noise.chi import chi_skewness, coils_for_ratio, coils_for_skewness
 from mri_lra.noise.estimation import fitted
 from mri_lra.noise.estimation.blocks import Blocks
 from mri_lra.noise.estimation.overrides import ONE_COIL
-from mri_lra.noise.estimation.sampling import TINY, Doubles, Flags, Floats, flatten, is_outside
+from mri_lra.noise.estimation.sampling import TINY, flatten, is_outside
 from mri_lra.options import MOST_COILS
-from mri_lra.robust import robust_sd
 
 # Chosen: the least air that counts, in independent voxels and as a share of the blocks; and the
 # most blocks whose voxels are examined.
@@ -49,7 +49,7 @@ class AirBlocks:
         Along each axis, the most correlation that the noise in tissue can have.
     """
 
-    where: Flags
+    where: Mask
     mean_square: Doubles
     coils: float
     safe_coils: float
@@ -57,7 +57,7 @@ class AirBlocks:
     correlation_bounds: tuple[float | None, ...]
 
 
-def find_air(blocks: Blocks, tissue: Flags) -> AirBlocks | None:
+def find_air(blocks: Blocks, tissue: Mask) -> AirBlocks | None:
     """The air of a magnitude scan, or None unless it fits a chi distribution convincingly.
 
     `tissue` marks the blocks that are known not to be air.
@@ -104,7 +104,7 @@ def find_air(blocks: Blocks, tissue: Flags) -> AirBlocks | None:
     return AirBlocks(where, mean_square, coils, safe, error, bounds)
 
 
-def _grow(darkest: Flags, even: Flags, mean: Doubles, ratio: Doubles, error: float) -> Flags:
+def _grow(darkest: Mask, even: Mask, mean: Doubles, ratio: Doubles, error: float) -> Mask:
     """Add ever brighter blocks while their mean over SD, which no level changes, stays the same."""
     floor, usual = np.median(mean[darkest]), np.median(ratio[darkest])
     limit = floor * (_START + 3 * error / usual)
@@ -129,7 +129,7 @@ def _octave_powers(blocks: Blocks) -> tuple[Floats, Floats]:
     return blocks.own_power[:, coarse].mean(axis=1), blocks.own_power[:, finer].mean(axis=1)
 
 
-def _rougher_than_tissue(blocks: Blocks, where: Flags) -> bool:
+def _rougher_than_tissue(blocks: Blocks, where: Mask) -> bool:
     """Where air is masked, the darkest blocks are bone and sinus, whose variance is anatomy."""
     tissue = blocks.foreground & ~where
     if not tissue.any():
@@ -139,12 +139,12 @@ def _rougher_than_tissue(blocks: Blocks, where: Flags) -> bool:
     return bool(np.median(detail[where]) > fitted.AIR_OVER_QUIET_TISSUE * quiet_tissue)
 
 
-def _surrounds_object(blocks: Blocks, where: Flags) -> bool:
+def _surrounds_object(blocks: Blocks, where: Mask) -> bool:
     brighter = blocks.mean > blocks.mean[where].max()
     return bool(is_outside(blocks.grid, blocks.cell, brighter)[where].mean() >= fitted.AIR_OUTSIDE)
 
 
-def _is_apart(blocks: Blocks, where: Flags, ratio: Doubles) -> bool:
+def _is_apart(blocks: Blocks, where: Mask, ratio: Doubles) -> bool:
     """Whether an object stands clear of these blocks, or else they differ by chance alone.
 
     Faint tissue that fills the image passes every other test, but is brighter in some places.

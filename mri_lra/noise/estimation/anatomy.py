@@ -11,11 +11,12 @@ from math import exp, log
 
 import numpy as np
 
+from mri_lra.core.arrays import Doubles
 from mri_lra.noise.chi import chi_sd, chi_square_quantile
 from mri_lra.noise.estimation import fitted
 from mri_lra.noise.estimation.cells import Cells
 from mri_lra.noise.estimation.level import response
-from mri_lra.noise.estimation.sampling import TINY, Doubles, is_outside
+from mri_lra.noise.estimation.sampling import TINY, is_outside
 
 # Chosen: the quantiles of fine and of coarse power that stand for the quietest cells.
 _QUIET_FINE = 0.02

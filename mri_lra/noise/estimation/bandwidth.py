@@ -10,15 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mri_lra.core.arrays import Doubles, Floats
 from mri_lra.noise.estimation import fitted
-from mri_lra.noise.estimation.sampling import (
-    Doubles,
-    Floats,
-    ScaledVolume,
-    even_grid,
-    flatten,
-    holds_noise,
-)
+from mri_lra.noise.estimation.sampling import ScaledVolume, even_grid, flatten, holds_noise
 
 FREQUENCIES = np.linspace(0, 1, 257)  # Chosen: twice as fine as the longest line resolves.
 # Chosen: each length, and how long an axis must be for it. The last may be cut short.

@@ -11,18 +11,14 @@ from math import prod
 
 import numpy as np
 
+from mri_lra.core.arrays import Doubles, Floats, Indices, Mask, Shape
 from mri_lra.noise.estimation import fitted
 from mri_lra.noise.estimation.bandwidth import Band
 from mri_lra.noise.estimation.sampling import (
     MOST_ZEROS,
     TINY,
     BoxGrid,
-    Doubles,
-    Flags,
-    Floats,
-    Indices,
     ScaledVolume,
-    Shape,
     dct_basis,
     even_grid,
     flatten,
@@ -76,7 +72,7 @@ class Blocks:
     own_power: Floats
     counts: Shape
     mean: Doubles
-    foreground: Flags
+    foreground: Mask
     local_means: Doubles
 
     @property

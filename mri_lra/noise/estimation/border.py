@@ -10,8 +10,9 @@ from math import prod
 
 import numpy as np
 
+from mri_lra.core.arrays import Doubles, Indices, Mask
 from mri_lra.noise.estimation.blocks import Blocks
-from mri_lra.noise.estimation.sampling import Doubles, Flags, Indices, is_outside
+from mri_lra.noise.estimation.sampling import is_outside
 
 _RIM = 4  # Chosen, in cells: how far to each side of the border the noise is compared.
 _FEWEST_BLOCKS = 20  # Chosen: fewer on one side give no steady level.
@@ -46,7 +47,7 @@ class Border:
             np.average(variance[inner], weights=weight[inner]) / np.median(variance[outer])
         )
 
-    def _grown(self, cells: Flags, steps: int) -> Flags:
+    def _grown(self, cells: Mask, steps: int) -> Mask:
         grown = cells.reshape(self._shape).copy()
         for plane in (grown, grown.swapaxes(0, 1)) * steps:
             plane[1:] |= plane[:-1]

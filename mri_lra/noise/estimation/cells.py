@@ -8,14 +8,11 @@ from functools import cached_property, reduce
 
 import numpy as np
 
+from mri_lra.core.arrays import Doubles, Floats, Indices, Mask
 from mri_lra.noise.estimation.bandwidth import Band
 from mri_lra.noise.estimation.fit import Fit
 from mri_lra.noise.estimation.sampling import (
     BoxGrid,
-    Doubles,
-    Flags,
-    Floats,
-    Indices,
     dct_basis,
     even_grid,
     flatten,
@@ -61,7 +58,7 @@ class Cells:
     power: Doubles
     basis: Floats
     order: Indices
-    foreground: Flags
+    foreground: Mask
     lifted: bool
 
     @cached_property

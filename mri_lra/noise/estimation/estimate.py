@@ -7,6 +7,8 @@ from math import log2, prod, sqrt
 
 import numpy as np
 
+from mri_lra.core.scan import Kind, Scan, as_volumes
+from mri_lra.core.threads import single_threaded_libraries
 from mri_lra.noise.estimation.field import to_voxels
 from mri_lra.noise.estimation.mad import wavelet_mad
 from mri_lra.noise.estimation.measure import Coils, MeasuredNoise, measure
@@ -17,8 +19,6 @@ from mri_lra.noise.estimation.series import pool
 from mri_lra.noise.estimation.sigma import SigmaEstimate, constant_map
 from mri_lra.noise.model import Doubt, NoiseModel
 from mri_lra.options import NoiseOptions
-from mri_lra.scan import Kind, Scan, as_volumes
-from mri_lra.threads import single_threaded_libraries
 
 _SMALLEST_SIDE, _FEWEST_VOXELS = 6, 200  # Chosen: a smaller image holds no block to speak of.
 _ROUNDING = 1e-6  # Derived, of bright voxels: float32 alone leaves this much.

@@ -7,8 +7,9 @@ from math import prod
 
 import numpy as np
 
+from mri_lra.core.arrays import Doubles, Floats, Indices, Shape
 from mri_lra.noise.estimation import fitted
-from mri_lra.noise.estimation.sampling import BoxGrid, Doubles, Floats, Indices, Shape
+from mri_lra.noise.estimation.sampling import BoxGrid
 
 # Chosen: Gaussian widths as fractions of the field of view, each with about the relative change of
 # variance that anatomy alone can cause at that width.

@@ -7,6 +7,7 @@ from math import sqrt
 
 import numpy as np
 
+from mri_lra.core.arrays import Doubles, Floats
 from mri_lra.noise.estimation import fitted
 from mri_lra.noise.estimation.air import AirBlocks
 from mri_lra.noise.estimation.bandwidth import Band
@@ -14,7 +15,7 @@ from mri_lra.noise.estimation.blocks import Blocks
 from mri_lra.noise.estimation.border import Border
 from mri_lra.noise.estimation.field import Smoother
 from mri_lra.noise.estimation.level import Response, outer, preference, quietness, response
-from mri_lra.noise.estimation.sampling import TINY, Doubles, Floats, in_chunks
+from mri_lra.noise.estimation.sampling import TINY, in_chunks
 from mri_lra.noise.estimation.spectrum import AxisSpectrum, Evidence
 from mri_lra.noise.model import Spectrum
 

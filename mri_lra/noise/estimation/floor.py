@@ -12,11 +12,12 @@ from math import sqrt
 
 import numpy as np
 
+from mri_lra.core.arrays import Indices
 from mri_lra.noise.chi import coils_for_skewness
 from mri_lra.noise.estimation import fitted
 from mri_lra.noise.estimation.air import MOST_USUAL_COILS
 from mri_lra.noise.estimation.cells import Cells
-from mri_lra.noise.estimation.sampling import TINY, Indices
+from mri_lra.noise.estimation.sampling import TINY
 
 # Chosen: the darkest cells are this share of all, and at least this many independent ones.
 _DARK_SHARE, _FEWEST_DARK = 0.015, 40

@@ -13,9 +13,10 @@ from functools import lru_cache, reduce
 
 import numpy as np
 
+from mri_lra.core.arrays import Doubles, Floats, Shape
 from mri_lra.noise.chi import chi_mean, noncentral_mean, noncentral_sd
 from mri_lra.noise.estimation import fitted
-from mri_lra.noise.estimation.sampling import TINY, Doubles, Floats, Shape
+from mri_lra.noise.estimation.sampling import TINY
 
 # Chosen: the signals that are tabulated, over the mean of air, and the least sensitivity.
 _SIGNALS, _LEAST_SENSITIVITY = np.geomspace(0.05, 40, 60), 0.05

@@ -7,8 +7,8 @@ from math import prod, sqrt
 
 import numpy as np
 
+from mri_lra.core.arrays import robust_sd
 from mri_lra.noise.estimation.sampling import ScaledVolume, even_grid, flatten, is_foreground
-from mri_lra.robust import robust_sd
 
 _MOST_CELLS = 200_000  # Chosen: the median of so many is good to 0.3%.
 

@@ -9,6 +9,7 @@ from typing import Literal
 
 import numpy as np
 
+from mri_lra.core.arrays import Doubles, Mask
 from mri_lra.noise.estimation import fitted
 from mri_lra.noise.estimation.air import AirBlocks, find_air
 from mri_lra.noise.estimation.anatomy import safe_share
@@ -18,7 +19,7 @@ from mri_lra.noise.estimation.cells import sample_cells
 from mri_lra.noise.estimation.field import Smoother
 from mri_lra.noise.estimation.fit import Fit
 from mri_lra.noise.estimation.floor import TissueFloor, floor_from_tissue
-from mri_lra.noise.estimation.sampling import BoxGrid, Doubles, Flags, flatten, is_foreground
+from mri_lra.noise.estimation.sampling import BoxGrid, flatten, is_foreground
 from mri_lra.noise.estimation.series import Pair, Pool
 from mri_lra.noise.model import Spectrum, lag_one
 from mri_lra.options import MOST_COILS
@@ -108,7 +109,7 @@ def _fit(pool: Pool, bands: Sequence[Band] | None, coils: Coils, threads: int) -
     return fit
 
 
-def _air_of_series(blocks: Blocks, lit: Flags) -> AirBlocks | None:
+def _air_of_series(blocks: Blocks, lit: Mask) -> AirBlocks | None:
     """The air without the `lit` blocks, unless they pass the stricter proof of several coils.
 
     Fluid at high b is then true floor, and tells the level deep inside the object.
@@ -124,7 +125,7 @@ def _air_of_series(blocks: Blocks, lit: Flags) -> AirBlocks | None:
     )
 
 
-def _lit_elsewhere(blocks: Blocks, pool: Pool) -> Flags:
+def _lit_elsewhere(blocks: Blocks, pool: Pool) -> Mask:
     """The blocks that the brightest volume shows to be tissue, however dark they are here."""
     if pool.brightest is None:
         return np.zeros(len(blocks.mean), np.bool_)

@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from mri_lra.core.arrays import Floats, Mask
+from mri_lra.core.scan import Scan
 from mri_lra.noise.chi import coils_for_ratio
 from mri_lra.noise.estimation.overrides import ONE_COIL, with_coils
-from mri_lra.noise.estimation.sampling import Flags, Floats, is_foreground
+from mri_lra.noise.estimation.sampling import is_foreground
 from mri_lra.noise.estimation.sigma import SigmaEstimate, constant_map
 from mri_lra.noise.model import NoiseModel
 from mri_lra.options import MOST_COILS
-from mri_lra.scan import Scan
 
 _SAMPLED_SLICES, _SAMPLED_VOLUMES = 8, 6  # Chosen: bounds on the time.
 # Chosen: in tissue, a noise volume is at most this bright beside the last image. A decay that
@@ -145,7 +146,7 @@ def _shows_anatomy(image: Floats, others: Sequence[Floats]) -> bool:
 
     fine, coarse = _DETAIL
     # The edge of a mask shows in every volume, and is no anatomy.
-    clear: Flags = mean(mean(image > 0, fine) > 0.5, coarse) > 0.99
+    clear: Mask = mean(mean(image > 0, fine) > 0.5, coarse) > 0.99
     own, *rest = ((mean(a, fine) - mean(a, coarse))[clear] for a in (image, *others))
     if own.size < _FEWEST_VOXELS or not own.any():
         return True

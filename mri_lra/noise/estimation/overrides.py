@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from mri_lra.core.arrays import Floats
+from mri_lra.core.scan import Scan, as_volumes
 from mri_lra.errors import InputError, OptionError
-from mri_lra.noise.estimation.sampling import Floats, even_grid, is_foreground
+from mri_lra.noise.estimation.sampling import even_grid, is_foreground
 from mri_lra.noise.estimation.sigma import SigmaEstimate, constant_map
 from mri_lra.noise.model import Distribution, NoiseModel
 from mri_lra.options import NoiseOptions
-from mri_lra.scan import Scan, as_volumes
 
 ONE_COIL = 1.35  # Chosen: an estimated count under this is one coil with a trace of signal.
 

@@ -11,14 +11,10 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
+from mri_lra.core.arrays import Doubles, Floats, Indices, Mask, Shape
+from mri_lra.core.threads import ordered_map
 from mri_lra.kernels.transforms import dct_matrix
-from mri_lra.threads import ordered_map
 
-Floats = NDArray[np.float32]
-Doubles = NDArray[np.float64]
-Flags = NDArray[np.bool_]
-Indices = NDArray[np.intp]
-Shape = tuple[int, ...]
 Result = TypeVar("Result")
 
 TINY = 1e-30  # Keeps a division or a logarithm finite, and float32 can still hold it.
@@ -102,7 +98,7 @@ class ScaledVolume:
     """
 
     data: NDArray[Any]
-    padding: Flags | None
+    padding: Mask | None
     spacing: tuple[float, ...]
     unit: float
 
@@ -132,12 +128,12 @@ def flatten(boxes: NDArray[Any]) -> NDArray[Any]:
     return boxes.reshape(len(boxes), prod(boxes.shape[1:]))
 
 
-def is_constant(rows: Floats) -> Flags:
+def is_constant(rows: Floats) -> Mask:
     """Which flattened boxes mostly repeat one value after another."""
     return np.count_nonzero(rows[:, 1:] == rows[:, :-1], axis=1) >= _REPEATING * rows.shape[1]
 
 
-def holds_noise(boxes: Floats, most_zeros: float = MOST_ZEROS) -> Flags:
+def holds_noise(boxes: Floats, most_zeros: float = MOST_ZEROS) -> Mask:
     """Which boxes are clear of zero-filled, clipped and other constant regions."""
     rows = flatten(boxes)
     zeros = np.count_nonzero(rows == 0, axis=1) / rows.shape[1]
@@ -151,7 +147,7 @@ def holds_noise(boxes: Floats, most_zeros: float = MOST_ZEROS) -> Flags:
     return usable
 
 
-def is_foreground(brightness: NDArray[Any]) -> Flags:
+def is_foreground(brightness: NDArray[Any]) -> Mask:
     """Which of these local means stand clear of the darkest."""
     darkest, bright = np.percentile(brightness, _DARKEST_AND_BRIGHT)
     if darkest > _ALL_OBJECT * bright:
@@ -160,7 +156,7 @@ def is_foreground(brightness: NDArray[Any]) -> Flags:
     return brightness >= darkest + _OBJECT_EDGE * (usual - darkest)
 
 
-def is_outside(grid: BoxGrid, place: Indices, walls: Flags) -> Flags:
+def is_outside(grid: BoxGrid, place: Indices, walls: Mask) -> Mask:
     """Which boxes can be reached from two sides of their slice without crossing one of `walls`.
 
     `place` is each box's flat index in the grid. Air lies around the object; dark tissue lies

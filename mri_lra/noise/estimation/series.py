@@ -9,11 +9,10 @@ from math import log
 
 import numpy as np
 
+from mri_lra.core.arrays import Doubles, Floats, Mask
+from mri_lra.core.threads import ordered_map
 from mri_lra.noise.estimation.sampling import (
     BoxGrid,
-    Doubles,
-    Flags,
-    Floats,
     ScaledVolume,
     dct_basis,
     even_grid,
@@ -21,7 +20,6 @@ from mri_lra.noise.estimation.sampling import (
     holds_noise,
     is_foreground,
 )
-from mri_lra.threads import ordered_map
 
 Pair = tuple[ScaledVolume, ScaledVolume | None]
 
@@ -102,7 +100,7 @@ class _Series:
         change = self._levels(difference, usable) - self._levels(cells, usable)
         return bool(change[0] < _CANCELS)
 
-    def _levels(self, cells: Floats, usable: Flags | None = None) -> Floats:
+    def _levels(self, cells: Floats, usable: Mask | None = None) -> Floats:
         """The log noise level in tissue and in the background; NaN where there is too little."""
         usable = holds_noise(cells) if usable is None else usable
         basis = np.kron(dct_basis(_SIDE, _SIDE), dct_basis(_SIDE, _SIDE))
@@ -118,7 +116,7 @@ class _Series:
         return levels
 
 
-def _unless_brighter(scales: Sequence[float], darkest: Doubles, usual: Flags) -> tuple[float, ...]:
+def _unless_brighter(scales: Sequence[float], darkest: Doubles, usual: Mask) -> tuple[float, ...]:
     """Drop each rise of the level that the volume's darkest region outdoes in brightness.
 
     Air, or a change of gain, brightens it only as much as the noise. Beyond that it is tissue, as

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mri_lra.noise.estimation.sampling import Floats, Shape
+from mri_lra.core.arrays import Floats, Shape
 from mri_lra.noise.model import Doubt, NoiseModel
 
 _DOUBTS_OF_SIGMA = frozenset({Doubt.ROUGH_LEVEL, Doubt.ANATOMY_REMOVED, Doubt.GIVEN_LEVEL_HIGH})

@@ -11,9 +11,10 @@ from itertools import product
 
 import numpy as np
 
+from mri_lra.core.arrays import Doubles
 from mri_lra.noise.estimation import fitted
 from mri_lra.noise.estimation.bandwidth import FREQUENCIES, Band
-from mri_lra.noise.estimation.sampling import TINY, Doubles, dct_basis
+from mri_lra.noise.estimation.sampling import TINY, dct_basis
 from mri_lra.noise.model import Spectrum, lag_one
 
 BINS = 512  # Chosen: as fine as the spectrum of a usual matrix.

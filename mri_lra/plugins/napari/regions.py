@@ -11,8 +11,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from mri_lra import InputError
-
-Mask = NDArray[np.bool_]
+from mri_lra.core.arrays import Mask
 
 _AREAS = ("rectangle", "ellipse", "polygon")
 

@@ -10,7 +10,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import fft, ndimage
 
-from mri_lra.quality.metrics.pair import Mask, Plane
+from mri_lra.core.arrays import Doubles, Mask
 
 _GREY_LEVELS = 255  # The constants are stated for 8-bit images about 256 pixels across.
 _VIEWING_SIZE = 256
@@ -25,7 +25,7 @@ _NOISE_CEILING = (np.sqrt(np.pi / 2) + 2 * np.sqrt(2 - np.pi / 2)) / 1.7
 _ROUNDING = 1e-9
 
 
-def fsim_sums(image: Plane, reference: Plane, scored: Mask) -> tuple[float, float]:
+def fsim_sums(image: Doubles, reference: Doubles, scored: Mask) -> tuple[float, float]:
     """Weighted local similarity and its weight, for slices in units of the data range."""
     if min(image.shape) < 2:
         return 0, 0
@@ -38,21 +38,21 @@ def fsim_sums(image: Plane, reference: Plane, scored: Mask) -> tuple[float, floa
     return (similarity * weight).sum(), weight.sum()
 
 
-def _shrink(plane: Plane | Mask, factor: int) -> Plane:
+def _shrink(plane: Doubles | Mask, factor: int) -> Doubles:
     rows, columns = (size // factor for size in plane.shape)
     blocks = plane[: rows * factor, : columns * factor].reshape(rows, factor, columns, factor)
     return blocks.mean(axis=(1, 3))
 
 
-def _similarity(first: Plane, second: Plane, floor: float) -> Plane:
+def _similarity(first: Doubles, second: Doubles, floor: float) -> Doubles:
     return (2 * first * second + floor) / (first**2 + second**2 + floor)
 
 
-def _gradient(plane: Plane) -> Plane:
+def _gradient(plane: Doubles) -> Doubles:
     return np.hypot(*(ndimage.correlate(plane, k, mode="constant") for k in (_SCHARR, _SCHARR.T)))
 
 
-def _phase_congruency(plane: Plane) -> Plane:
+def _phase_congruency(plane: Doubles) -> Doubles:
     """How well the scales agree in phase at each pixel, beyond what noise explains: 0 to 1."""
     spectrum = fft.fft2(plane - plane.flat[0])  # A flat slice then has exactly no response.
     energy, amplitude = np.zeros((2, *plane.shape))
@@ -70,7 +70,7 @@ def _phase_congruency(plane: Plane) -> Plane:
 
 
 @lru_cache(maxsize=1)
-def _filter_bank(shape: tuple[int, ...]) -> list[tuple[Plane, float]]:
+def _filter_bank(shape: tuple[int, ...]) -> list[tuple[Doubles, float]]:
     """For each angle: its log-Gabor filters, and their sum's noise gain over the finest one's."""
     # As in the published index, an odd axis is stretched to end on the Nyquist frequency.
     u, v = (fft.fftfreq(size) * size / (size - size % 2) for size in shape)

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from mri_lra.core.geometry import mask_on, reoriented
+from mri_lra.core.scan import Scan
 from mri_lra.errors import InputError
-from mri_lra.io.geometry import mask_on, reoriented
-from mri_lra.io.memory import is_image_object, warn_if_channel_first
+from mri_lra.io.objects.adapters import is_image_object, warn_if_channel_first
 from mri_lra.io.single import read_one
 from mri_lra.quality.metrics.pair import Pair
-from mri_lra.scan import Scan
 
 
 def pair_images(

@@ -12,13 +12,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from mri_lra.core.arrays import Doubles, Mask
 from mri_lra.errors import InputError, OptionError
 
-Plane = NDArray[np.float64]
-Mask = NDArray[np.bool_]
-
 # Every metric is a ratio of two sums. A slice gives both, so that slices can be pooled exactly.
-SliceSums = Callable[[Plane, Plane, Mask], tuple[float, float]]
+SliceSums = Callable[[Doubles, Doubles, Mask], tuple[float, float]]
 
 
 @dataclass(frozen=True)
@@ -119,7 +117,7 @@ def _spread_mask(mask: ArrayLike | None, shape: tuple[int, ...]) -> Mask:
     return np.broadcast_to(inside if inside.shape == shape else inside[..., None], shape)
 
 
-def _finite_planes(image: NDArray[Any], reference: NDArray[Any]) -> tuple[Plane, Plane]:
+def _finite_planes(image: NDArray[Any], reference: NDArray[Any]) -> tuple[Doubles, Doubles]:
     """Both slices as float64, made equal where either is not finite, so filters spread nothing."""
     known = np.isfinite(reference)
     filled = np.where(known, reference, 0).astype(np.float64)

@@ -7,8 +7,9 @@ from collections.abc import Callable
 import numpy as np
 from scipy import ndimage
 
+from mri_lra.core.arrays import Doubles, Mask
 from mri_lra.quality.metrics.features import fsim_sums
-from mri_lra.quality.metrics.pair import Mask, Pair, Plane, Score, SliceSums
+from mri_lra.quality.metrics.pair import Pair, Score, SliceSums
 
 _EDGE_SIGMA, _EDGE_RADIUS = 2.0, 6
 _THRESHOLD = 0.75
@@ -20,7 +21,7 @@ _LUMINANCE_FLOOR, _CONTRAST_FLOOR = 0.01**2, 0.03**2
 _WHOLE_WINDOWS = (slice(_RADIUS, -_RADIUS),) * 2
 
 
-def merit_sums(image: Plane, reference: Plane, scored: Mask) -> tuple[float, float]:
+def merit_sums(image: Doubles, reference: Doubles, scored: Mask) -> tuple[float, float]:
     """The credit that the image's edges earn, and the larger of the two counts of edge pixels.
 
     This is Pratt's figure on Laplacian-of-Gaussian edges (Zhang et al. 2014, equation 16).
@@ -33,7 +34,7 @@ def merit_sums(image: Plane, reference: Plane, scored: Mask) -> tuple[float, flo
     return (1 / (1 + _DISTANCE_PENALTY * distance**2)).sum(), int(count)
 
 
-def find_edges(plane: Plane) -> Mask:
+def find_edges(plane: Doubles) -> Mask:
     """Steep zero crossings of the Laplacian of Gaussian: the pixel on them, or just below."""
     response = _laplacian_of_gaussian(plane - plane.min())
     response[np.abs(response) < _ROUNDING * np.ptp(plane)] = 0
@@ -43,7 +44,7 @@ def find_edges(plane: Plane) -> Mask:
     return crossing & (highest - response > _THRESHOLD * np.abs(response).mean())
 
 
-def _laplacian_of_gaussian(plane: Plane) -> Plane:
+def _laplacian_of_gaussian(plane: Doubles) -> Doubles:
     window = {"sigma": _EDGE_SIGMA, "radius": _EDGE_RADIUS, "mode": "nearest"}
     # A truncated kernel does not sum to zero, so brightness alone would shift the crossings.
     leak = ndimage.gaussian_laplace(np.ones((1, 1)), **window).item()
@@ -52,7 +53,7 @@ def _laplacian_of_gaussian(plane: Plane) -> Plane:
     )
 
 
-def ssim_sums(image: Plane, reference: Plane, scored: Mask) -> tuple[float, float]:
+def ssim_sums(image: Doubles, reference: Doubles, scored: Mask) -> tuple[float, float]:
     """The sum and count of local SSIM, for slices in units of the data range.
 
     After Wang, Bovik, Sheikh and Simoncelli, IEEE Trans. Image Process. 2004.
@@ -67,16 +68,16 @@ def ssim_sums(image: Plane, reference: Plane, scored: Mask) -> tuple[float, floa
     return values.sum(), values.size
 
 
-def _local_mean(plane: Plane) -> Plane:
+def _local_mean(plane: Doubles) -> Doubles:
     return ndimage.gaussian_filter(plane, _SIGMA, radius=_RADIUS)[_WHOLE_WINDOWS]
 
 
-def _absolute_errors(image: Plane, reference: Plane, scored: Mask) -> tuple[float, float]:
+def _absolute_errors(image: Doubles, reference: Doubles, scored: Mask) -> tuple[float, float]:
     errors = (image - reference)[scored]
     return np.abs(errors).sum(), errors.size
 
 
-def _squared_errors(image: Plane, reference: Plane, scored: Mask) -> tuple[float, float]:
+def _squared_errors(image: Doubles, reference: Doubles, scored: Mask) -> tuple[float, float]:
     errors = (image - reference)[scored]
     return np.square(errors).sum(), errors.size
 

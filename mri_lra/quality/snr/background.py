@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from mri_lra.core.arrays import Mask
 from mri_lra.noise.chi import chi_mean, chi_sd, coils_for_ratio, noncentral_mean, noncentral_sd
 from mri_lra.options import MOST_COILS
 from mri_lra.quality.snr.sampling import NoiseSample, NotMeasurableError, Region, Spread, Values
-from mri_lra.rois.automatic.body import Mask
 
 FEWEST_GREY_LEVELS = 1.5  # Chosen: rounding biases a smaller SD.
 _CHANCE = 3.0  # standard errors

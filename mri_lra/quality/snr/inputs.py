@@ -11,18 +11,17 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from mri_lra.core.arrays import MAD_TO_SD, Volumes, magnitude
+from mri_lra.core.scan import Scan, as_volumes
 from mri_lra.noise.model import NoiseModel
 from mri_lra.quality.snr.sampling import NotMeasurableError, Region
-from mri_lra.robust import MAD_TO_SD
 from mri_lra.rois.automatic.body import BodyMap, map_body, shrink
 from mri_lra.rois.automatic.placement import Placement, place_rois
 from mri_lra.rois.region import Roi
-from mri_lra.scan import Scan, as_volumes
 
 _SAME_LEVEL = 0.05
 UNWEIGHTED = 50  # s/mm²; above this, volumes differ by gradient direction
 _SMOOTHING = 1.5
-Volumes = NDArray[Any]
 
 MISALIGNED = 0.6  # voxels
 _MOST_GAIN = 1.1
@@ -245,8 +244,3 @@ class SnrInputs:
     @cached_property
     def _agreements(self) -> dict[int, Agreement]:
         return {}
-
-
-def magnitude(volumes: Volumes) -> Volumes:
-    """Complex data is measured by its magnitude."""
-    return np.abs(volumes) if np.iscomplexobj(volumes) else volumes

@@ -15,7 +15,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mri_lra.rois.region import Indices, Roi
+from mri_lra.core.arrays import Indices
+from mri_lra.rois.region import Roi
 
 Values = NDArray[np.float64]
 

@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from mri_lra.quality.formatting import figure, ratio
-from mri_lra.quality.phantom.lines import setting_text
-from mri_lra.quality.phantom.protocol import differing
-from mri_lra.quality.phantom.records import LimitCheck, Measure, QaResult, QaScan, Reading, Verdict
-from mri_lra.quality.phantom.scales import Scale, scale_of
+from mri_lra.core.formatting import figure, ratio
+from mri_lra.phantom.lines import setting_text
+from mri_lra.phantom.measures import Scale, scale_of
+from mri_lra.phantom.protocol import differing
+from mri_lra.phantom.records import LimitCheck, Measure, QaResult, QaScan, Reading, Verdict
 
 _PHANTOMS = {"acr": "ACR phantom", "flood": "Flood phantom", "bottles": "Bottles"}
 _UNSTATED = "not in the header"

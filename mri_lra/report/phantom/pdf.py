@@ -16,7 +16,7 @@ from matplotlib.lines import Line2D
 from matplotlib.textpath import text_to_path
 
 from mri_lra._version import __version__
-from mri_lra.quality.phantom.records import QaResult, QaScan
+from mri_lra.phantom.records import QaResult, QaScan
 from mri_lra.report.phantom import facts
 from mri_lra.report.phantom.charts import (
     COLOURS,

@@ -13,7 +13,7 @@ import numpy as np
 from matplotlib.lines import Line2D
 from PIL import Image, PngImagePlugin
 
-from mri_lra.quality.phantom.measure import Measured
+from mri_lra.phantom.measure import Measured
 from mri_lra.report.panels import label_sides
 from mri_lra.report.view import find_view
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
-from mri_lra.io.text import csv_text
-from mri_lra.quality.phantom.records import Measure, QaResult, QaScan
+from mri_lra.io.files.text import csv_text
+from mri_lra.phantom.records import Measure, QaResult, QaScan
 from mri_lra.report.phantom.facts import concern_lines, settings_text
 
 _COLUMNS = (

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from matplotlib.figure import Figure
 
-from mri_lra.quality.phantom.records import QaResult, QaScan
+from mri_lra.phantom.records import QaResult, QaScan
 from mri_lra.report.packing import data_uri
 from mri_lra.report.page import render
 from mri_lra.report.phantom import facts

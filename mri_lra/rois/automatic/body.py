@@ -10,7 +10,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 from scipy import ndimage
 
-Mask = NDArray[np.bool_]
+from mri_lra.core.arrays import Mask
 
 # Otsu's two classes of one Gaussian lie 2.65 within-class SDs apart.
 _TWO_CLASSES = 3.3

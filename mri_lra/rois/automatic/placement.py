@@ -11,12 +11,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from mri_lra.core.arrays import MAD_TO_SD, Mask
+from mri_lra.core.scan import Scan
 from mri_lra.noise.model import NoiseModel
-from mri_lra.robust import MAD_TO_SD
-from mri_lra.rois.automatic.body import BodyMap, Mask, Tiles, grow
+from mri_lra.rois.automatic.body import BodyMap, Tiles, grow
 from mri_lra.rois.automatic.signal import place_signal
 from mri_lra.rois.region import Roi
-from mri_lra.scan import Scan
 
 ENOUGH_AIR = 1000  # voxels; the usual minimum for a background ROI
 _PLENTY, _VOXELS = 10_000, 60_000

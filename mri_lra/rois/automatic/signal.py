@@ -12,9 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from mri_lra.core.arrays import MAD_TO_SD, Mask
 from mri_lra.noise.model import NoiseModel
-from mri_lra.robust import MAD_TO_SD
-from mri_lra.rois.automatic.body import BodyMap, Mask, Tiles, shrink
+from mri_lra.rois.automatic.body import BodyMap, Tiles, shrink
 from mri_lra.rois.region import box_mask
 
 PHANTOM, MAIN_TISSUE = "phantom", "tissue-1"

@@ -6,10 +6,11 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
+from mri_lra.core.scan import Scan
 from mri_lra.errors import InputError, OptionError, OutputError
 from mri_lra.io.discovery import discover
-from mri_lra.io.names import volume_format
-from mri_lra.io.text import write_csv
+from mri_lra.io.files.names import volume_format
+from mri_lra.io.files.text import write_csv
 from mri_lra.rois.files.labels import (
     LabelOptions,
     label_layers,
@@ -22,7 +23,6 @@ from mri_lra.rois.files.lookup import Lookup
 from mri_lra.rois.files.markups import read_markups
 from mri_lra.rois.files.table import read_table, table_text
 from mri_lra.rois.region import Roi
-from mri_lra.scan import Scan
 
 _WRITTEN = (".csv", ".nrrd", ".nii", ".nii.gz")
 

@@ -11,11 +11,12 @@ import numpy as np
 from numpy.typing import NDArray
 from roifile import ROI_SUBTYPE, ROI_TYPE, ImagejRoi
 
+from mri_lra.core.scan import Scan
 from mri_lra.errors import InputError, OptionError, warn
-from mri_lra.io import limits
-from mri_lra.io.faults import parsing
-from mri_lra.io.text import read_bounded
-from mri_lra.io.tree import require_deflate
+from mri_lra.io.files import limits
+from mri_lra.io.files.faults import parsing
+from mri_lra.io.files.text import read_bounded
+from mri_lra.io.files.tree import require_deflate
 from mri_lra.rois.files.imagej_outlines import outlines
 from mri_lra.rois.region import (
     GridShape,
@@ -27,7 +28,6 @@ from mri_lra.rois.region import (
     role_from_name,
     spatial_grid,
 )
-from mri_lra.scan import Scan
 
 _OUTLINES = (ROI_TYPE.POLYGON, ROI_TYPE.FREEHAND, ROI_TYPE.TRACED)
 _ANNOTATIONS = (ROI_SUBTYPE.TEXT, ROI_SUBTYPE.ARROW, ROI_SUBTYPE.IMAGE)

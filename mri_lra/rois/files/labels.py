@@ -13,15 +13,16 @@ from urllib.parse import unquote
 import numpy as np
 from numpy.typing import NDArray
 
+from mri_lra.core.arrays import Indices
+from mri_lra.core.geometry import LPS_TO_RAS, on_grid, reoriented
+from mri_lra.core.scan import Scan
 from mri_lra.errors import InputError, warn
-from mri_lra.io.faults import parsing
+from mri_lra.io.files.faults import parsing
 from mri_lra.io.formats import nrrd
 from mri_lra.io.formats.nrrd_file import write_nrrd
-from mri_lra.io.geometry import LPS_TO_RAS, on_grid, reoriented
 from mri_lra.rois.files.lookup import Lookup
 from mri_lra.rois.files.probability import above_threshold, has_fractions, is_graded, tissue_name
-from mri_lra.rois.region import Indices, Roi, role_from_name, spatial_grid
-from mri_lra.scan import Scan
+from mri_lra.rois.region import Roi, role_from_name, spatial_grid
 
 Key = tuple[int, int]
 Names = Mapping[Key, str]

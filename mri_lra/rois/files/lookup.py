@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from mri_lra.errors import InputError
-from mri_lra.io.text import plain_text, read_text
+from mri_lra.io.files.text import plain_text, read_text
 
 _DELIMITERS = "\t;,|"
 # Headings, the least ambiguous first.

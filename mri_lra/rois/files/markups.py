@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from mri_lra.core.scan import Scan
 from mri_lra.errors import InputError
-from mri_lra.io import limits
-from mri_lra.io.text import read_text
-from mri_lra.io.units import millimetres
+from mri_lra.io.files import limits
+from mri_lra.io.files.text import read_text
+from mri_lra.io.formats.units import millimetres
 from mri_lra.rois.region import Roi, role_from_name, spatial_grid
-from mri_lra.scan import Scan
 
 _TO_RAS = {"LPS": np.diag([-1.0, -1.0, 1.0]), "RAS": np.eye(3)}
 _CORNERS = np.array(list(product((-0.5, 0.5), repeat=3))).T

@@ -15,10 +15,11 @@ from typing import TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from mri_lra.core.arrays import Indices
+from mri_lra.core.scan import Scan
 from mri_lra.errors import InputError, MriLraWarning
-from mri_lra.io.text import csv_text, plain_text, read_text, spreadsheet_text
+from mri_lra.io.files.text import csv_text, plain_text, read_text, spreadsheet_text
 from mri_lra.rois.region import (
-    Indices,
     Roi,
     Role,
     box_mask,
@@ -29,7 +30,6 @@ from mri_lra.rois.region import (
     role_from_name,
     spatial_grid,
 )
-from mri_lra.scan import Scan
 
 __all__ = ["read_table", "spreadsheet_text", "table_text"]
 

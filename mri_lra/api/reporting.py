@@ -1,0 +1,99 @@
+"""Assess denoised stacks, and gather a run's quality report."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Sequence
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mri_lra.core.outcome import Outcome
+from mri_lra.core.scan import Scan
+from mri_lra.core.threads import thread_count
+from mri_lra.denoising.record import Record
+from mri_lra.errors import OptionError
+from mri_lra.io import StrPath
+from mri_lra.options import OPTIONS, NoiseOptions
+
+if TYPE_CHECKING:
+    from mri_lra.api.inputs import Request
+    from mri_lra.quality.results import StackSnr
+    from mri_lra.quality.snr.inputs import SnrInputs
+    from mri_lra.report.document import Section
+
+# Matplotlib's settings belong to the process, and runs may overlap in its threads.
+DRAWING = threading.Lock()
+
+
+class Report:
+    """The quality report, gathered one stack at a time. It keeps pictures, but no voxels.
+
+    `subject` is what it is of, by default its scans' names. `cohort_page` is a link to go back by.
+    """
+
+    def __init__(self, path: StrPath, subject: str = "", cohort_page: str = "") -> None:
+        self.path = Path(path)
+        if self.path.suffix.lower() not in (".html", ".htm"):
+            raise OptionError(f"{path}: the report is an HTML page. Give a name ending in .html.")
+        self.sections: list[Section] = []
+        self._subject, self._cohort_page = subject, cohort_page
+
+    def add(self, inputs: SnrInputs, result: StackSnr, record: Record | None = None) -> None:
+        from mri_lra.report.document import draw_section
+
+        with DRAWING:
+            self.sections.append(draw_section(inputs, result, record, len(self.sections)))
+
+    def html(self, left_out: Sequence[Outcome] = ()) -> str:
+        """One self-contained page."""
+        from mri_lra.report.document import report_html
+
+        with DRAWING:
+            return report_html(self.sections, left_out, self._subject, self._cohort_page)
+
+
+def assess(
+    original: Scan, denoised: Scan, record: Record, report: Report | None, request: Request
+) -> StackSnr:
+    """Measure a denoised stack in automatic ROIs, with the noise model that the run used."""
+    from mri_lra.core.arrays import magnitude
+    from mri_lra.noise.estimation.estimate import estimate
+    from mri_lra.quality.assess import assess_stack
+    from mri_lra.quality.snr.inputs import SnrInputs
+
+    scan = replace(original, slice_axis=record.slice_axis, warnings=record.warnings)
+    own_model = None
+    if _overrides_noise(request):  # what the user gave is judged by what the scan itself shows
+        own_model = estimate(scan, NoiseOptions(), thread_count(request.options.threads))
+    # Complex data loses its floor by being denoised, with no correction to record.
+    complex_valued = np.iscomplexobj(scan.data) or record.phase_used
+    inputs = SnrInputs(
+        scan=scan,
+        model=record.noise,
+        own_model=own_model,
+        denoised=magnitude(denoised.volumes),
+        floor_removed=None if complex_valued else record.bias_corrected,
+        strength=record.strength or 1,
+        denoised_separately=record.volumes == "separate",
+    )
+    result = assess_stack(inputs)
+    if report:
+        report.add(inputs, result, record)
+    return result
+
+
+def _overrides_noise(request: Request) -> bool:
+    names = (item.name for item in fields(NoiseOptions))
+    return any(
+        name in request.images or getattr(request.options, name) != OPTIONS[name].default
+        for name in names
+    )
+
+
+def harm_found(result: StackSnr) -> list[str]:
+    """The warnings about denoising itself, without the remarks on SNR methods."""
+    findings = result.denoising.findings if result.denoising else ()
+    return [finding.text for finding in findings if finding.level == "warning"]

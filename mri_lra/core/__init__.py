@@ -1,0 +1,1 @@
+"""What every layer shares: the scan, its geometry, notices, tables and threads."""

@@ -1,0 +1,1 @@
+"""What belongs together: families of stacks, repeats, protocols and visits."""

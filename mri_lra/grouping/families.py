@@ -1,0 +1,107 @@
+"""Find, from headers alone, the stacks that are denoised together, and the phase of each."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from mri_lra.core.geometry import on_one_grid
+from mri_lra.core.outcome import Reason, refusal
+from mri_lra.core.scan import Kind
+from mri_lra.io.contents import Series, Stack
+
+# Siemens and UIH give the phase the next series number. Siemens XA's runs count in thousands.
+_STEPS_TO_PHASE = (1, 1000)
+_PAIR = (Kind.REAL, Kind.IMAGINARY)
+
+
+@dataclass(frozen=True)
+class ContrastStacks:
+    """What makes up the image at one echo, inversion time and flip angle.
+
+    Attributes
+    ----------
+    parts
+        The stacks that are denoised: one, or a real and an imaginary part.
+    phase
+        The stacks that give a magnitude its phase: none, a phase image, or those two parts.
+    """
+
+    parts: tuple[Stack, ...]
+    phase: tuple[Stack, ...] = ()
+
+
+def contrasts_with(
+    stack: Stack, partners: Sequence[Stack], sources: Sequence[Stack]
+) -> list[ContrastStacks]:
+    """`stack` and those of `partners` that are denoised with it, in the order of their weighting.
+
+    Phases are looked for in `sources`, and only a whole family is given one. A lone phase beside
+    two echoes is their difference, as in a field map.
+    """
+    family = [one for one in partners if _is_partner(one, stack)]
+    if stack not in family or len({(one.kind, one.weighting) for one in family}) < len(family):
+        # It is a noise scan, or the headers do not tell the stacks apart.
+        return [ContrastStacks((stack,))]
+    family.sort(key=lambda one: one.weighting)
+    if stack.kind in _PAIR and sources:
+        pairs = [_pair(one, family) for one in family if one.kind in _PAIR]
+        if all(pairs):
+            return [ContrastStacks(pair) for pair in dict.fromkeys(pairs)]
+    contrasts = [ContrastStacks((one,)) for one in family if one.kind is stack.kind]
+    if stack.kind is Kind.MAGNITUDE:
+        magnitudes = [one for one in sources if one.kind is stack.kind and _is_akin(one, stack)]
+        distinct = len({one.weighting for one in magnitudes}) == len(magnitudes)
+        for find in (_phase, _pair):
+            found = {one: find(one, sources) for one in magnitudes}
+            if stack in found and distinct and all(found.values()):
+                return [replace(one, phase=found[one.parts[0]]) for one in contrasts]
+    return contrasts
+
+
+def holds_only_phase(series: Series) -> bool:
+    return bool(series.stacks) and all(map(_is_phase, series.stacks))
+
+
+def follows(phase: Series, magnitude: Series) -> bool:
+    """Whether a scanner would have stored the phase of the series `magnitude` as `phase`."""
+    if phase.number is None or magnitude.number is None:
+        return False
+    return (
+        phase.study_uid == magnitude.study_uid
+        and phase.number - magnitude.number in _STEPS_TO_PHASE
+        and phase.description.startswith(magnitude.description)
+    )
+
+
+def _is_akin(first: Stack, second: Stack) -> bool:
+    alike = first.family == second.family and first.shape == second.shape
+    return first is second or (alike and on_one_grid(first, second))
+
+
+def _is_partner(other: Stack, stack: Stack) -> bool:
+    # An earlier result has no noise left to share a model with.
+    alike = (other.number, other.already_denoised) == (stack.number, stack.already_denoised)
+    return alike and not refusal(other) and _is_akin(other, stack)
+
+
+def _is_phase(stack: Stack) -> bool:
+    return (refused := refusal(stack)) is not None and refused.why is Reason.PHASE
+
+
+def _components(stack: Stack, among: Sequence[Stack]) -> list[Stack]:
+    return [one for one in among if one.weighting == stack.weighting and _is_akin(one, stack)]
+
+
+def _phase(stack: Stack, among: Sequence[Stack]) -> tuple[Stack, ...]:
+    found = tuple(filter(_is_phase, _components(stack, among)))
+    return found if len(found) == 1 else ()
+
+
+def _pair(stack: Stack, among: Sequence[Stack]) -> tuple[Stack, ...]:
+    """The one real and the one imaginary part of the image that `stack` shows, or nothing."""
+    usable = [
+        one for one in _components(stack, among) if not (refusal(one) or one.already_denoised)
+    ]
+    found = tuple(one for kind in _PAIR for one in usable if one.kind is kind)
+    return found if tuple(one.kind for one in found) == _PAIR else ()

@@ -1,0 +1,68 @@
+"""Text as editors and spreadsheets save it, and as spreadsheets may safely open it."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import io
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from mri_lra.io.files import limits
+
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+
+def read_bounded(path: Path) -> bytes:
+    """The content of a file that describes a scan, and so cannot be large."""
+    limits.require_header(path, path.stat().st_size)
+    return path.read_bytes()
+
+
+def read_text(path: Path) -> str:
+    return decoded(read_bounded(path))
+
+
+def decoded(raw: bytes) -> str:
+    """Decode UTF-8, UTF-16 or, failing those, the Windows code page."""
+    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return raw.decode("utf-16", errors="replace")
+    if b"\0" in raw[:2]:
+        return raw.decode("utf-16-be" if raw[0] == 0 else "utf-16-le", errors="replace")
+    try:
+        return raw.decode("utf-8-sig").lstrip("\ufeff")
+    except UnicodeDecodeError:
+        return raw.decode("cp1252", errors="replace")
+
+
+def spreadsheet_text(text: str) -> str:
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
+    return f"'{text}" if _is_formula(text.lstrip("'")) else text
+
+
+def plain_text(cell: str) -> str:
+    """Undo `spreadsheet_text`."""
+    return cell[1:] if cell.startswith("'") and _is_formula(cell.lstrip("'")) else cell
+
+
+def _is_formula(text: str) -> bool:
+    return text.lstrip(" ").startswith(_FORMULA_STARTS)
+
+
+def csv_text(columns: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    """A CSV table in which text stays text. None is an empty cell."""
+    buffer = io.StringIO()
+    writer = csv.writer(buffer, lineterminator="\n")
+    # Some spreadsheets split at semicolons, which could bare a formula in mid-cell.
+    quoting = csv.writer(buffer, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
+    writer.writerow(columns)
+    for row in rows:
+        cells = [spreadsheet_text(cell) if isinstance(cell, str) else cell for cell in row]
+        splits = any(isinstance(cell, str) and set(cell) & set(";\t\r") for cell in cells)
+        (quoting if splits else writer).writerow(cells)
+    return buffer.getvalue()
+
+
+def write_csv(path: Path, text: str) -> None:
+    """Excel needs a byte-order mark to see UTF-8; plain ASCII goes without, for scripts."""
+    path.write_bytes(text.encode("ascii" if text.isascii() else "utf-8-sig", errors="replace"))

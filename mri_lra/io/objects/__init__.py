@@ -1,0 +1,1 @@
+"""Images in memory: arrays, tensors, and the objects of the imaging libraries."""

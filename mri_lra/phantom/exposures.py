@@ -1,0 +1,228 @@
+"""Sort the stacks of one visit to a scanner into phantom scans, their repeats and noise scans."""
+
+from __future__ import annotations
+
+import re
+from collections import defaultdict
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from datetime import time
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from mri_lra.core.arrays import magnitude
+from mri_lra.core.geometry import reoriented
+from mri_lra.core.scan import Kind, Scan
+from mri_lra.io.occasion import SAME_VISIT_SECONDS, Occasion, seconds_apart
+from mri_lra.phantom.protocol import RECEIVER_SETTINGS, describe, differing, scanner_of
+from mri_lra.phantom.recognise import (
+    Sighting,
+    is_noise,
+    plane_spacing,
+    planes_of,
+    recognise,
+)
+from mri_lra.phantom.records import Reading
+
+# Chosen: a repeat's shading differs by under 0.05 of the signal, two elements' by over 0.5.
+_OTHER_SHADING = 0.25
+_MOST_ELEMENTS = 128
+# Repeats must agree on these too. They make no line, since converters write them differently.
+_ENCODING = ("PhaseEncodingDirection", "bvals")
+_PLANNING = re.compile(r"locali[sz]|scout|survey|\b(3|three|tri).?pl|calibration", re.IGNORECASE)
+
+
+@dataclass(frozen=True, eq=False)
+class CoilStack:
+    """One stack: a combined image, or one coil element's."""
+
+    scan: Scan
+    header: Reading
+    noise: Scan | None = None  # its own volumes that hold no signal
+
+
+@dataclass(frozen=True, eq=False)
+class Exposure:
+    """One acquisition: a combined image, or the images of all of its coil elements."""
+
+    channels: tuple[CoilStack, ...]
+    occasion: Occasion = field(repr=False)
+
+    @property
+    def scan(self) -> Scan:
+        return self.channels[0].scan
+
+    @property
+    def header(self) -> Reading:
+        return self.channels[0].header
+
+    @cached_property
+    def planes(self) -> NDArray[np.float32]:
+        """The first volume, as the root sum of squares if there are elements."""
+        piles = (
+            planes_of(magnitude(one.scan.volumes[..., 0]), one.scan.slice_axis)
+            for one in self.channels
+        )
+        if len(self.channels) == 1:
+            return next(piles)
+        return np.sqrt(sum(pile.astype(float) ** 2 for pile in piles)).astype(np.float32)
+
+    @cached_property
+    def sighting(self) -> Sighting:
+        return recognise(self.planes, plane_spacing(self.scan))
+
+    def channel(self, element: str) -> CoilStack | None:
+        return next((one for one in self.channels if one.header.element == element), None)
+
+
+def why_unsuitable(scan: Scan, others: Sequence[Scan], chosen: bool) -> str | None:
+    """What the header alone has against a stack. The user may have `chosen` a localiser."""
+    if scan.already_denoised:
+        return "it has been denoised, so its SNR says nothing about the scanner"
+    header = scan.acquisition
+    words = f"{header.get('SeriesDescription', '')} {header.get('ImageType', '')}"
+    if not chosen and _PLANNING.search(words.replace("_", " ")):
+        return "it is a localiser or a calibration scan; name it with --series to measure it"
+    if scan.kind in (Kind.REAL, Kind.IMAGINARY) and any(
+        other.kind is Kind.MAGNITUDE
+        and other.acquisition.get("SeriesNumber", -1) == header.get("SeriesNumber")
+        for other in others
+    ):
+        return "the magnitude image of the same series is measured instead"
+    return None
+
+
+def exposures_of(stacks: Sequence[tuple[Scan, Occasion]]) -> list[Exposure]:
+    """The acquisitions among the stacks, in the order in which they were made."""
+    by_series: dict[Hashable, list[tuple[Scan, Occasion]]] = defaultdict(list)
+    for scan, occasion in stacks:
+        header = scan.acquisition
+        series: Hashable = occasion.series or (occasion.clock, header.get("SeriesNumber", id(scan)))
+        # Some scanners give each element a series of its own, at one and the same time.
+        if header.get("CoilElement") and occasion.clock is not None:
+            series = occasion.day, occasion.clock
+        key = series, header.get("EchoTime"), scan.kind, scan.data.shape, scan.affine.tobytes()
+        by_series[key].append((scan, occasion))
+    exposures = [one for members in by_series.values() for one in _exposures(members)]
+    return sorted(
+        exposures,
+        key=lambda one: (
+            one.header.date or "",
+            one.occasion.clock or time(),
+            one.scan.acquisition.get("SeriesNumber", 0),
+        ),
+    )
+
+
+def _exposures(members: list[tuple[Scan, Occasion]]) -> Iterator[Exposure]:
+    labels = [
+        scan.acquisition.get("CoilElement") or occasion.elements for scan, occasion in members
+    ]
+    if all(labels) and len(set(labels)) == len(labels) > 1:
+        named = zip(members, labels, strict=True)
+        channels = (_element(scan, occasion, label) for (scan, occasion), label in named)
+        yield Exposure(tuple(channels), members[0][1])
+        return
+    for scan, occasion in members:
+        if _volumes_are_elements(scan):
+            count = scan.volumes.shape[3]
+            parts = (_element(_volumes(scan, [v]), occasion, str(v + 1)) for v in range(count))
+            yield Exposure(tuple(parts), occasion)
+        else:
+            yield Exposure((_with_own_noise(scan, occasion),), occasion)
+
+
+def _element(scan: Scan, occasion: Occasion, label: str) -> CoilStack:
+    scan = replace(scan, acquisition={**scan.acquisition, "CoilElement": label})
+    return CoilStack(scan, describe(scan, occasion))
+
+
+def _volumes(scan: Scan, chosen: list[int]) -> Scan:
+    padding = None if scan.padding is None else scan.padding[..., chosen]
+    return replace(scan, data=scan.volumes[..., chosen], padding=padding)
+
+
+def _middle_slices(scan: Scan) -> NDArray[np.float32]:
+    """The middle slice of each volume."""
+    middle = scan.volumes.shape[scan.slice_axis] // 2
+    return planes_of(magnitude(np.take(scan.volumes, middle, scan.slice_axis)), 2)
+
+
+def _with_own_noise(scan: Scan, occasion: Occasion) -> CoilStack:
+    """Set apart the volumes without excitation that some scanners append to a series."""
+    noise = None
+    if scan.volumes.shape[3] > 1 and "bvals" not in scan.acquisition:
+        empty = np.array([is_noise(plane) for plane in _middle_slices(scan)])
+        if empty.any() and not empty.all():
+            scan, noise = (_volumes(scan, np.flatnonzero(m).tolist()) for m in (~empty, empty))
+    return CoilStack(scan, describe(scan, occasion), noise)
+
+
+def _volumes_are_elements(scan: Scan) -> bool:
+    """Whether the fourth axis holds coil elements that no header names: their shading differs."""
+    if not 1 < scan.volumes.shape[3] <= _MOST_ELEMENTS or "bvals" in scan.acquisition:
+        return False
+    lit = [plane for plane in _middle_slices(scan) if not is_noise(plane)]
+    others = sum(shading_differs(lit[0], plane) for plane in lit[1:])
+    return others > 0 and others >= (len(lit) - 1) / 2
+
+
+def shading_differs(first: NDArray[np.float32], second: NDArray[np.float32]) -> bool:
+    """Whether two slices are bright in different places, whatever their scale."""
+    a, b = (np.abs(ndimage.uniform_filter(x, max(x.shape) // 8 + 1)) for x in (first, second))
+    sizes = np.linalg.norm(a), np.linalg.norm(b)
+    return bool(all(sizes) and np.linalg.norm(a / sizes[0] - b / sizes[1]) > _OTHER_SHADING)
+
+
+def may_repeat(first: Exposure, second: Exposure) -> bool:
+    """Whether the headers allow it. Without TR and TE there is nothing to go by."""
+    header = first.scan.acquisition
+    return bool(
+        header.get("RepetitionTime")
+        and header.get("EchoTime")
+        and first.scan.volumes.shape[3] == second.scan.volumes.shape[3] == 1
+        and _together(first, second)
+        and not differing(first.header.settings, second.header.settings)
+        and all(header.get(key) == second.scan.acquisition.get(key) for key in _ENCODING)
+        and reoriented(second.scan, first.scan) is not None
+    )
+
+
+def noise_scan_for(exposure: Exposure, candidates: Sequence[Exposure]) -> Exposure | None:
+    """The noise scan with the same coil and receiver settings that is nearest in time."""
+    own = exposure.header.settings
+    fitting = [
+        other
+        for other in candidates
+        if _together(exposure, other)
+        and not differing(own, other.header.settings, RECEIVER_SETTINGS)
+    ]
+    return min(
+        fitting,
+        key=lambda other: (
+            len(differing(own, other.header.settings)),
+            seconds_apart(exposure.occasion, other.occasion) or 0,
+        ),
+        default=None,
+    )
+
+
+def _together(first: Exposure, second: Exposure) -> bool:
+    """Whether two acquisitions were made with one coil, in one sitting at one scanner."""
+    setups = [
+        (scanner_of(one.header), one.header.coil, {c.header.element for c in one.channels})
+        for one in (first, second)
+    ]
+    if setups[0] != setups[1]:
+        return False
+    apart = seconds_apart(first.occasion, second.occasion)
+    if first.occasion.study and first.occasion.study == second.occasion.study:
+        return first.header.date == second.header.date or (apart or np.inf) <= SAME_VISIT_SECONDS
+    if first.occasion.study and not (first.header.date and apart):
+        return False  # two studies, and no times that show them to be one sitting
+    if apart is None:
+        return first.header.date == second.header.date
+    return apart <= SAME_VISIT_SECONDS

@@ -1,0 +1,187 @@
+"""Give every reading its verdicts. They are never stored, so new limits apply to old readings."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
+
+from mri_lra.phantom.control import ControlChart
+from mri_lra.phantom.limits import Limits, Service
+from mri_lra.phantom.lines import changes, current, into_lines, predecessor, same_setup
+from mri_lra.phantom.measures import scale_of
+from mri_lra.phantom.records import (
+    LeftOut,
+    LimitCheck,
+    Measure,
+    QaResult,
+    QaScan,
+    Reading,
+    Verdict,
+)
+
+_DEAD_SHARE = 10.0  # percent of the median element; chosen
+
+
+def judge(
+    given: Sequence[Reading] | None,
+    stored: Sequence[Reading],
+    limits: Limits,
+    new: Collection[str] = (),
+    left_out: Sequence[LeftOut] = (),
+) -> QaResult:
+    """Judge the `given` readings among the `stored` ones, or all stored ones if `given` is None.
+
+    `new` has the keys of those that the history did not hold before.
+    """
+    readings = current([*stored, *(given or ())])
+    lines = into_lines(readings)
+    judged = {
+        number: tuple(_judge_line(line, number, lines, limits))
+        for number, line in enumerate(lines, 1)
+    }
+    by_key = {scan.reading.key: scan for line in judged.values() for scan in line}
+    wanted = {reading.subject_key for reading in (readings if given is None else given)}
+    scans = [
+        replace(by_key.get(one.key) or _judge_undated(one, limits), new=one.key in new)
+        for one in readings
+        if wanted & {one.subject_key, (one.repeat_fingerprint, *one.subject_key[1:])}
+    ]
+    afresh = {reading.key: reading for reading in given or ()}
+    scans = [_beside_remeasurement(scan, afresh.get(scan.reading.key)) for scan in scans]
+    touched = {scan.line for scan in scans}
+    shown = {number: line for number, line in judged.items() if number in touched}
+    return QaResult(scans=tuple(scans), left_out=tuple(left_out), lines=shown)
+
+
+def _beside_remeasurement(scan: QaScan, afresh: Reading | None) -> QaScan:
+    """The history is never rewritten, so an edited ROI must not seem to have changed nothing."""
+    if afresh is None:
+        return scan
+    figures = []
+    for measure in (Measure.SNR, Measure.UNIFORMITY, Measure.GHOSTING):
+        scale = scale_of(measure, afresh)
+        if (text := scale.text(afresh.value(measure))) != scale.text(scan.reading.value(measure)):
+            figures.append(f"{scale.title} {text}")
+    if not figures:
+        return scan
+    note = (
+        f"These are the figures that the history already held. This run measured "
+        f"{', '.join(figures)}. To keep those, rename the ROI or start a new history."
+    )
+    return replace(scan, notes=(*scan.notes, note))
+
+
+def _charts(limits: Limits) -> list[ControlChart]:
+    return [ControlChart(measure, limits) for measure in Measure]
+
+
+def _checks(charts: Sequence[ControlChart], reading: Reading) -> tuple[LimitCheck, ...]:
+    checks = (chart.add(reading) for chart in charts)
+    return tuple(_name_element_fault(check) for check in checks if check)
+
+
+def _name_element_fault(check: LimitCheck) -> LimitCheck:
+    if check.measure is not Measure.ELEMENT_SHARE or check.verdict is Verdict.PASS:
+        return check
+    state = "dead" if (check.value or 0) < _DEAD_SHARE else "weak"
+    return replace(check, reason=f"the element is {state}: {check.reason}")
+
+
+def _judge_undated(reading: Reading, limits: Limits) -> QaScan:
+    note = f"It is in no trend and has no place in the order, because {reading.date_problem}."
+    checks = _checks(_charts(limits), reading)
+    return QaScan(reading=reading, checks=checks, notes=(note, *reading.notes))
+
+
+def _judge_line(
+    line: Sequence[Reading], number: int, lines: Sequence[Sequence[Reading]], limits: Limits
+) -> Iterator[QaScan]:
+    charts, service = _charts(limits), limits.last_service(line[0])
+    times, before = Counter(reading.when for reading in line), predecessor(line[0], lines)
+    for place, reading in enumerate(line):
+        notes, restarts = [], (latest := limits.last_service(reading)) is not service
+        if restarts and latest:
+            charts, service = _charts(limits), latest
+            notes.append(_about_service(latest))
+        checks = _checks(charts, reading)
+        if before and place == 0:
+            notes.append(
+                f"This starts a new line, with a baseline of its own. Changed since "
+                f"{before.date}: {'; '.join(changes(before, reading))}."
+            )
+        if before and limits.last_service(before) is latest:
+            checks = _with_lost_comparison(checks, before, reading, first=place == 0)
+        notes += _changes_within_line(line[place - 1], reading) if place else ()
+        notes += _about_identity(reading, times[reading.when], first=place == 0)
+        yield QaScan(
+            reading=reading,
+            checks=checks,
+            line=number,
+            starts_baseline=restarts,
+            notes=(*notes, *reading.notes),
+        )
+
+
+def _changes_within_line(before: Reading, reading: Reading) -> Iterator[str]:
+    """What keeps the line, and yet may explain a step in it."""
+    if before.software != reading.software:
+        yield f"The software has changed from {before.software or 'an unknown version'}."
+    if before.protocol != reading.protocol:
+        yield f"The protocol was named {before.protocol} before; its settings are the same."
+    if before.made_by != reading.made_by and before.made_by and reading.made_by:
+        yield f"It was measured by mri-lra {reading.made_by}, the one before by {before.made_by}."
+
+
+def _about_service(service: Service) -> str:
+    why = f" ({service.note})" if service.note else ""
+    return f"A new baseline starts here, after the service of {service.scope.since:%Y-%m-%d}{why}."
+
+
+def _about_identity(reading: Reading, simultaneous: int, first: bool) -> Iterator[str]:
+    if simultaneous > 1:
+        yield (
+            f"{simultaneous} measurements carry this same date and time, perhaps an anonymiser's. "
+            "Their order is unknown, so they are not compared with one another."
+        )
+    if reading.date_problem:
+        yield f"The date may not be the true one: {reading.date_problem}."
+    if first and not (reading.serial or reading.station):
+        yield "The header names no scanner, so all scanners of this model count as one."
+
+
+def _with_lost_comparison(
+    checks: tuple[LimitCheck, ...], before: Reading, reading: Reading, first: bool
+) -> tuple[LimitCheck, ...]:
+    """Warn where the protocol is unchanged and yet the line is new: a fault can cause that.
+
+    A bottle or an element that stays missing warns every time, until a service is noted.
+    """
+    if not same_setup(before, reading) or before.own_rois != reading.own_rois:
+        return checks
+    if reading.parts < before.parts:
+        cause = f"{reading.parts} of {before.parts} bottles or elements were found"
+        cause += "; if that is intended, note a service in the limits"
+    elif not first:
+        return checks
+    elif (reading.phantom, reading.parts) != (before.phantom, before.parts):
+        cause = "the image shows another phantom than before"
+    elif reading.method != before.method:
+        cause = f"the method is {reading.method}, not {before.method}"
+    else:
+        return checks
+    reason = f"not compared with the earlier baseline, because {cause}"
+    return tuple(
+        replace(check, verdict=Verdict.WARN, reason=reason)
+        if check.measure is Measure.SNR and check.verdict is Verdict.PASS
+        else check
+        for check in checks
+    )
+
+
+def idle_scopes(limits: Limits, readings: Sequence[Reading]) -> Iterator[str]:
+    """The labels of the rules and services that select no reading, perhaps by a misspelling."""
+    for scope in (*(rule.scope for rule in limits.rules), *(one.scope for one in limits.services)):
+        if scope.patterns and not any(map(scope.selects, readings)):
+            wanted = ", ".join(f"{key} {value!r}" for key, value in scope.patterns.items())
+            yield f"{scope.label} ({wanted})"

@@ -1,0 +1,1 @@
+"""Did denoising remove only noise? The checks, their rules and the verdict."""

@@ -1,0 +1,121 @@
+"""Figures of what denoising removed from one volume. Blur cannot better them as it does the SNR."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from mri_lra.core.arrays import Floats
+from mri_lra.quality.fidelity.edges import edge_sharpness
+from mri_lra.quality.fidelity.sample import Slab, rms
+from mri_lra.quality.snr.methods import Sources
+from mri_lra.quality.snr.sampling import NotMeasurableError
+
+# Two volumes that differ by less than this share of what was removed are copies of each other.
+_COPIES = 0.25
+_NEED_SIGMA = ("residual_sd_over_sigma", "edge_excess_over_sigma")
+
+
+def residual_figures(slab: Slab, neighbour: Slab | None, sources: Sources) -> dict[str, Any]:
+    """The fields of `VolumeCheck` about detail; none if there is too little tissue."""
+    if not slab.measurable:
+        return {}
+    inputs = slab.inputs
+    spacing = np.delete(inputs.scan.spacing, inputs.body_map.slice_axis)
+    directions = (
+        _edge_figures(slab.scores, strength[slab.solid]) for strength in _edge_strengths(slab)
+    )
+    return {
+        "residual_sd_over_sigma": rms(slab.scores),
+        **max(directions, key=lambda figures: figures["edge_correlation"] or -1),
+        **dict.fromkeys(() if slab.has_sigma else _NEED_SIGMA),
+        **edge_sharpness(slab.before, slab.after, slab.tissue, spacing),
+        **_against_repeat(slab),
+        **_against_air(slab, sources),
+        **(_against_neighbour(slab, neighbour) if neighbour else {}),
+    }
+
+
+def _edge_strengths(slab: Slab) -> list[Floats]:
+    """The result's slope within each slice and, if it has neighbours, its change across them."""
+    body_map, slices, denoised = slab.inputs.body_map, slab.slices, slab.denoised
+
+    def smooth(step: int) -> Floats:
+        planes = body_map.pile(denoised, (slices + step).clip(0, len(body_map.image) - 1))
+        return ndimage.gaussian_filter(planes, (0, 1, 1))
+
+    here = smooth(0)
+    slopes = [np.hypot(*np.gradient(here, axis=(1, 2)))]
+    if len(body_map.image) > 1:
+        slopes.append(np.abs(smooth(1) - here) + np.abs(smooth(-1) - here))
+    # The slope peaks on an edge, and what blur removes peaks beside it.
+    return [ndimage.maximum_filter(slope, (1, 3, 3)) for slope in slopes]
+
+
+def _edge_figures(residual: NDArray[np.float64], strength: Floats) -> dict[str, Any]:
+    flat, steep = np.percentile(strength, [50, 90])
+    in_flat, on_edges = rms(residual[strength <= flat]), rms(residual[strength >= steep])
+    size = np.abs(residual)
+    varies = np.ptp(strength) > 0 and np.ptp(size) > 0
+    return {
+        "edge_correlation": float(np.corrcoef(size, strength)[0, 1]) if varies else None,
+        "edge_residual_ratio": on_edges / in_flat if in_flat else None,
+        "edge_excess_over_sigma": max(on_edges**2 - in_flat**2, 0) ** 0.5,
+    }
+
+
+def _against_repeat(slab: Slab) -> dict[str, Any]:
+    """Where the repeat's noise is independent of the result, its variance simply subtracts."""
+    inputs = slab.inputs
+    try:
+        partner = inputs.partner(slab.volume)
+    except NotMeasurableError:
+        return {}
+    if not inputs.independent(slab.volume):
+        return {}
+    before, after = slab.before[slab.solid], slab.after[slab.solid]
+    repeat = inputs.body_map.pile(partner, slab.slices)[slab.solid].astype(float)
+    noise = float(np.var(before - repeat)) / 2
+    if noise == 0:
+        return {}
+    figures: dict[str, Any] = {"residual_over_repeat": slab.removed / noise**0.5}
+    error = float(np.mean((after - repeat - np.mean(before - repeat)) ** 2)) - noise
+    # A series that was denoised as a whole holds part of the repeat's noise, which hides error.
+    # The figure can then still accuse the result, but not clear it.
+    if inputs.repeat is not None or inputs.denoised_separately or error > noise:
+        # Below its own sampling error the difference of two variances says nothing.
+        resolved = error > 2 * noise * np.sqrt(2 / repeat.size)
+        figures |= {"error_before": noise**0.5, "error_after": error**0.5 if resolved else None}
+    return figures
+
+
+def _against_air(slab: Slab, sources: Sources) -> dict[str, Any]:
+    if (air := slab.air(sources)) is None:
+        return {}
+    inputs = slab.inputs
+    return {
+        "residual_over_air": slab.removed / air.sigma,
+        "level_over_air": slab.level_of(inputs.model) / air.sigma,
+        "own_level_over_air": slab.level_of(inputs.own_model or inputs.model) / air.sigma,
+    }
+
+
+def _against_neighbour(slab: Slab, neighbour: Slab) -> dict[str, Any]:
+    """Two volumes share their anatomy but not their noise, so noise alone leaves no correlation."""
+    if rms((slab.before - neighbour.before)[slab.solid]) < _COPIES * slab.removed:
+        return {}
+    inputs = slab.inputs
+    repeats = inputs.repeat is None and neighbour.volume in inputs.series.like(slab.volume)
+    if repeats and not inputs.independent(slab.volume):
+        return {}
+    # A smooth error in the floor would be shared too, and has a check of its own.
+    first, second = (
+        (one.residual - ndimage.uniform_filter(one.residual, (1, 7, 7)))[slab.solid]
+        for one in (slab, neighbour)
+    )
+    if not (np.ptp(first) and np.ptp(second)):
+        return {}
+    return {"neighbour_correlation": float(np.corrcoef(first, second)[0, 1])}

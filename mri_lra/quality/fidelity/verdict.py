@@ -1,0 +1,109 @@
+"""Did denoising remove only noise? Choose the volumes to examine, and conclude."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import fields
+
+import numpy as np
+
+from mri_lra.quality.fidelity.reasons import assurances, harms, harms_in, open_questions
+from mri_lra.quality.fidelity.residual import residual_figures
+from mri_lra.quality.fidelity.sample import Slab, floor_share_of, rms
+from mri_lra.quality.fidelity.signal_change import roi_change, signal_figures
+from mri_lra.quality.results import Denoising, DenoisingVerdict, Finding, VolumeCheck
+from mri_lra.quality.snr.inputs import SnrInputs
+from mri_lra.quality.snr.methods import Sources
+from mri_lra.quality.snr.volumes import VolumeGroup, listed, volume_groups
+from mri_lra.rois.automatic.body import evenly
+
+# Chosen, to keep the checks of a long series within a second or two.
+_SLICES, _SCREENED_SLICES = 16, 3
+_FEW_VOLUMES, _MOST_GROUPS = 4, 24
+_REPEATED = [f.name for f in fields(VolumeCheck) if f.name in Denoising.__dataclass_fields__]
+
+
+def check_denoising(sources: Sources) -> Denoising:
+    inputs = sources.inputs
+    slices = inputs.body_map.telling_slices(_SLICES)
+    share = floor_share_of(inputs, evenly(slices, _SCREENED_SLICES))
+    groups = volume_groups(inputs)
+    checked = []
+    for group, volume in _chosen(inputs, groups, share):
+        slab, beside = Slab(inputs, volume, slices, share), _neighbour(inputs, group, volume)
+        neighbour = None if beside is None else Slab(inputs, beside, slices, share)
+        figures = residual_figures(slab, neighbour, sources) | signal_figures(slab, sources)
+        unchanged = not slab.tissue.any()
+        checked.append(
+            VolumeCheck(volume=volume, label=group.label, unchanged=unchanged, **figures)
+        )
+    changes = (roi_change(inputs, region, share) for region in inputs.signal)
+    rois = tuple(change for change in changes if change)
+    sampled = _in_words(inputs, slices.size, checked, len(groups))
+    if inputs.strength < 1:
+        sampled += f" The residual's size is divided by the strength, {inputs.strength:g}."
+    changed = [check for check in checked if not check.unchanged]
+    if not changed:
+        verdict = DenoisingVerdict.UNCHANGED
+        findings = [Finding.note("unchanged", "The denoised scan equals the input in tissue.")]
+    elif findings := harms(inputs, changed, rois):
+        verdict = DenoisingVerdict.LOST
+    elif findings := open_questions(inputs, changed):
+        verdict = DenoisingVerdict.CANNOT_TELL
+    else:
+        verdict, findings = DenoisingVerdict.KEPT, assurances(changed)
+    main = inputs.main_volume
+    worst = max(changed or checked, key=lambda check: (len(harms_in(check)), check.volume == main))
+    return Denoising(
+        **{name: getattr(worst, name) for name in _REPEATED},
+        verdict=verdict,
+        lost_detail=verdict is DenoisingVerdict.LOST,
+        floor_removed=share > 0 and bool(changed),
+        sampled=sampled,
+        checked=tuple(checked),
+        rois=rois,
+        findings=tuple(findings),
+    )
+
+
+def _chosen(
+    inputs: SnrInputs, groups: Sequence[VolumeGroup], share: float
+) -> list[tuple[VolumeGroup, int]]:
+    """Of each shell or contrast, the first volume and the one from which most was removed."""
+    if inputs.series.count <= _FEW_VOLUMES:
+        return [(group, volume) for group in groups for volume in group.volumes]
+    slices = inputs.body_map.telling_slices(_SCREENED_SLICES)
+    slabs = (Slab(inputs, volume, slices, share) for volume in range(inputs.series.count))
+    removed = [rms(slab.scores) if slab.solid.any() else 0.0 for slab in slabs]
+    worst = {group: max(group.volumes, key=removed.__getitem__) for group in groups}
+    main = inputs.main_volume
+    ranked = sorted(groups, key=lambda g: (main not in g.volumes, -removed[worst[g]]))
+    return [
+        (group, volume)
+        for group in groups
+        if group in ranked[:_MOST_GROUPS]
+        for volume in sorted({main if main in group.volumes else group.volumes[0], worst[group]})
+    ]
+
+
+def _neighbour(inputs: SnrInputs, group: VolumeGroup, volume: int) -> int | None:
+    """The nearest other volume of the group, or failing that of the series."""
+    among = group.volumes if len(group.volumes) > 1 else range(inputs.series.count)
+    others = np.setdiff1d(among, [volume])
+    return int(others[np.abs(others - volume).argmin()]) if others.size else None
+
+
+def _in_words(inputs: SnrInputs, slices: int, checked: Sequence[VolumeCheck], groups: int) -> str:
+    count, total = inputs.series.count, len(inputs.body_map.image)
+    where = "every slice" if slices == total else f"{slices} of the {total} slices"
+    if count == 1:
+        return f"The checks ran on {where}."
+    if len(checked) == count:
+        return f"The checks ran on {where} of every volume."
+    which = "" if groups == 1 else " in each shell or contrast"
+    if groups > _MOST_GROUPS:
+        which = f" in the {_MOST_GROUPS} most changed of {groups} contrasts"
+    return (
+        f"All {count} volumes were screened. The checks ran on {where} of "
+        f"{listed([check.volume for check in checked])}: the first and the most changed{which}."
+    )
