@@ -13,9 +13,10 @@ from mri_lra.options import OPTIONS
 if TYPE_CHECKING:
     from mri_lra.api.denoising import denoise, denoise_file, method_names
     from mri_lra.api.files import info, read, write
+    from mri_lra.api.noise import estimate_noise
     from mri_lra.api.plotting import plot
     from mri_lra.api.qa import phantom_qa
-    from mri_lra.api.snr import estimate_noise, measure_snr
+    from mri_lra.api.snr import measure_snr
     from mri_lra.core.scan import Kind, Scan
     from mri_lra.denoising.record import Record
     from mri_lra.noise.model import NoiseModel
@@ -50,7 +51,7 @@ __all__ = [
 _HOMES = {
     **dict.fromkeys(("denoise", "denoise_file", "method_names"), "api.denoising"),
     **dict.fromkeys(("info", "read", "write"), "api.files"),
-    "estimate_noise": "api.snr",
+    "estimate_noise": "api.noise",
     "measure_snr": "api.snr",
     "phantom_qa": "api.qa",
     "plot": "api.plotting",

@@ -1,6 +1,5 @@
 """The exceptions and the warning that the package raises on purpose."""
 
-import warnings
 from typing import Any
 
 
@@ -30,6 +29,7 @@ class OptionError(MriLraError, ValueError):
 class MriLraWarning(UserWarning):
     """The run went on, but its result deserves a look."""
 
-
-def warn(message: str, stacklevel: int = 3) -> None:
-    warnings.warn(message, MriLraWarning, stacklevel=stacklevel)
+    @property
+    def notice(self) -> Any:
+        """The message as a Notice, whose `code` a program can test."""
+        return self.args[0]

@@ -6,7 +6,7 @@ The flags, the checks, a batch's digest, Nipype's inputs and napari's form all f
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from math import inf, isfinite
 from numbers import Real
@@ -27,7 +27,7 @@ Wiener = Literal["auto", "pca", "dct", "none"]
 Statistics = Literal["auto", "gaussian", "rician"]
 Estimator = Literal["auto", "mad"]
 Correlation = Literal["auto", "none"]
-Progress = Callable[[int, int], object]
+GivenKind = Literal["auto", "magnitude"]
 
 MOST_COILS = 128  # the largest receive arrays on sale
 _TRUTH = {"true": True, "1": True, "false": False, "0": False}
@@ -57,7 +57,10 @@ class Option:
     affects_voxels
         Whether a batch redoes its scans when it changes.
     recorded
-        Whether its value goes into each output's provenance.
+        Whether its value goes into every account of a run. The others show in what they decided.
+    sentence
+        What the methods paragraph says if it is on, or is no switch and has been changed. It may
+        hold ``{value}`` or ``{percent}``.
     is_setting
         Whether it is short for the method's setting of the same name.
     """
@@ -73,6 +76,7 @@ class Option:
     basic: bool = False
     affects_voxels: bool = True
     recorded: bool = False
+    sentence: str = ""
     is_setting: bool = False
 
     def is_plain(self, value: object) -> bool:
@@ -161,6 +165,8 @@ class NoiseOptions:
         "Estimate the noise's spatial correlation, or assume none.",
         Correlation,
         group="Noise",
+        recorded=True,
+        sentence="The noise was taken to be white.",
     )
 
     def __post_init__(self) -> None:
@@ -224,6 +230,7 @@ class DenoiseOptions(NoiseOptions):
         "Give back small structures and faint texture found in the residual.",
         kind=bool,
         recorded=True,
+        sentence="Detail that stood out from the noise in the residual was restored.",
     )
     strength: float = _option(
         1.0,
@@ -234,12 +241,21 @@ class DenoiseOptions(NoiseOptions):
         metavar="0..1",
         basic=True,
         recorded=True,
+        sentence="The result was blended with the input, so that {percent:g}% of the estimated "
+        "noise was removed (strength {value:g}).",
     )
     set: Mapping[str, object] = _option(
         {}, "Change one of the method's settings. May be repeated.", kind=dict, metavar="NAME=VALUE"
     )
     bias_correction: bool = _option(
         True, "Remove the upward bias that noise gives dark magnitude.", kind=bool, group="Noise"
+    )
+    kind: GivenKind = _option(
+        "auto",
+        "What the input holds. magnitude overrules a name or header that marks it as a phase, "
+        "map, mask or the like.",
+        GivenKind,
+        group="Files",
     )
     threads: int | None = _option(
         None,
@@ -249,6 +265,10 @@ class DenoiseOptions(NoiseOptions):
         group="Running",
         affects_voxels=False,
     )
+
+    def recorded(self) -> dict[str, Any]:
+        """The values that every account of a run gives."""
+        return {name: getattr(self, name) for name, option in OPTIONS.items() if option.recorded}
 
     def setting_changes(self) -> dict[str, object]:
         """The method's settings that were given, in `set` or by an option of their own."""
@@ -287,4 +307,5 @@ class Keywords(TypedDict, total=False):
     estimator: Estimator
     correlation: Correlation
     bias_correction: bool
+    kind: GivenKind
     threads: int | None

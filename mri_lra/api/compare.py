@@ -10,12 +10,14 @@ import numpy as np
 
 from mri_lra._version import __version__
 from mri_lra.api.inputs import Request
-from mri_lra.core.geometry import mask_on
+from mri_lra.core.announcing import announce
+from mri_lra.core.geometry import mask_notices, mask_on
+from mri_lra.core.notice import Notice
+from mri_lra.core.progress import Progress
 from mri_lra.core.threads import ordered_map, single_threaded_libraries, thread_count
-from mri_lra.errors import InputError, warn
+from mri_lra.errors import InputError
 from mri_lra.io import StrPath
 from mri_lra.io.contents import Selectors
-from mri_lra.options import Progress
 from mri_lra.quality.metrics.matching import pair_scans
 from mri_lra.quality.metrics.pair import Score
 from mri_lra.quality.metrics.scores import METRICS
@@ -72,7 +74,9 @@ def compare_files(
     inputs = Request({"threads": threads})
     scan = inputs.scan(image, series=series)
     truth = inputs.scan(reference, series=reference_series)
-    inside = None if mask is None else mask_on(inputs.scan(mask), truth)
+    region = None if mask is None else inputs.scan(mask)
+    inside = None if region is None else mask_on(region, truth)
+    announce(*mask_notices(region, truth) if region else ())
     axis = truth.slice_axis if slice_axis is None else slice_axis
     try:
         pair = pair_scans(scan, truth, inside, axis, data_range)
@@ -80,9 +84,11 @@ def compare_files(
     except InputError as error:
         raise InputError(f"{image} against {reference}: {error}") from None
     if scan.oriented != truth.oriented:
-        warn("one image has no orientation, so the voxels were paired in their stored order.")
+        text = "one image has no orientation, so the voxels were paired in their stored order."
+        announce(Notice.warning("no-orientation", text))
     if pair.not_finite:
-        warn(f"{pair.not_finite} voxels are NaN or infinite in one image, and were left out.")
+        text = f"{pair.not_finite} voxels are NaN or infinite in one image, and were left out."
+        announce(Notice.warning("not-finite", text))
     scores = {}
     with single_threaded_libraries():
         found = ordered_map(lambda metric: metric(pair), METRICS.values(), thread_count(threads))

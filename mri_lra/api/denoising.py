@@ -2,23 +2,35 @@
 
 from __future__ import annotations
 
+import copy
+from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal, TypeVar, Unpack, overload
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mri_lra.api.inputs import ImageLike, ImageObject
+from mri_lra.api.families import denoise_groups
+from mri_lra.api.inputs import ImageLike, ImageObject, Request, denoising_request, is_path
+from mri_lra.api.plan import nothing_usable
+from mri_lra.api.storing import denoise_files, stored_records, with_provenance
+from mri_lra.core.announcing import announce
+from mri_lra.core.notice import Notice
+from mri_lra.core.outcome import refusal
+from mri_lra.core.progress import Progress, progress_parts
 from mri_lra.core.scan import Scan
 from mri_lra.denoising.record import Record
 from mri_lra.errors import InputError
+from mri_lra.grouping.given_phase import assign_phases
 from mri_lra.io import StrPath
 from mri_lra.io.contents import Selectors
-from mri_lra.io.objects.adapters import is_subject
-from mri_lra.io.objects.lists import is_image_list
-from mri_lra.options import Keywords, Progress
-from mri_lra.workflow.denoise import denoise_files, denoise_image
-from mri_lra.workflow.subject import denoise_subject
+from mri_lra.io.objects.adapters import MemoryImage, is_subject, open_image
+from mri_lra.io.objects.lists import is_image_list, open_list
+from mri_lra.io.objects.tensors import load_torchio
+from mri_lra.io.output.sinks import Written
+from mri_lra.io.single import only_stack
+from mri_lra.options import Keywords
 
 if TYPE_CHECKING:
     from nibabel.spatialimages import SpatialImage
@@ -123,13 +135,81 @@ def denoise(
     >>> bool(denoise(noisy, sigma=10, noise="gaussian").std() < 5)
     True
     """
-    run = denoise_subject if is_subject(image) else denoise_image
+    request = denoising_request(options)
+    region = None if mask is None else request.scan(mask)
+    run = _denoise_subject if is_subject(image) else _denoise_image
     # TorchIO runs its transforms with every floating-point event turned into an error.
     with np.errstate(all="warn", under="ignore"):
-        result, records = run(image, spacing, mask, progress, options)
+        result, records = run(image, spacing, region, progress, request)
     if not full_output:
         return result
     return result, (records if is_image_list(image) or is_subject(image) else records[0])
+
+
+def _denoise_image(
+    image: Any,
+    spacing: Sequence[float] | None,
+    mask: Scan | None,
+    progress: Progress | None,
+    request: Request,
+) -> tuple[Any, list[Record]]:
+    if is_image_list(image):
+        opened = open_list([_opened(one, spacing, request) for one in image])
+    else:
+        opened = _opened(image, spacing, request)
+    refusals = list(map(refusal, opened.stacks))
+    if all(refusals):
+        raise nothing_usable("image", "it is not denoised", filter(None, refusals))
+    usable = tuple(stack for stack in opened.stacks if not refusal(stack))
+    aside = tuple(stack for stack in opened.related if stack not in usable)
+    wanted = replace(opened, stacks=usable, companions=aside)
+    phases = assign_phases(usable, request.phases)
+    (results,) = denoise_groups([wanted], request, phases, mask, progress)
+    if isinstance(results, InputError):
+        raise results
+    clipped: Counter[str] = Counter()
+    result = opened.rebuild(with_provenance(results, mask is not None), clipped)
+    # Only results that were stored as integers have had their clipping counted.
+    return result, stored_records(results, Written(clipped=clipped, rounded=bool(clipped)))
+
+
+def _opened(image: ImageLike, spacing: Sequence[float] | None, request: Request) -> MemoryImage:
+    """An object as it is, or a path's one stack with the phase that lies beside it."""
+    if not is_path(image):
+        opened = open_image(image, spacing)
+        if request.options.kind == "magnitude" and all(map(refusal, opened.stacks)):
+            return replace(opened, stacks=tuple(one.as_magnitude() for one in opened.stacks))
+        return opened
+    plan = request.plan(image, spacing, kind=request.options.kind)
+    stack = only_stack(plan.contents)
+    related = plan.groups[0].related if plan.groups else ()
+    companions = tuple(one for one in related if one is not stack)
+    return replace(MemoryImage.of(stack, lambda done, _: done), companions=companions)
+
+
+def _denoise_subject(
+    subject: Any,
+    spacing: Sequence[float] | None,
+    mask: Scan | None,
+    progress: Progress | None,
+    request: Request,
+) -> tuple[Any, list[Record]]:
+    """A TorchIO Subject's images are separate acquisitions, so they are denoised one by one."""
+    result, keys, records = copy.deepcopy(subject), [], []
+    for key, image in result.get_images_dict(intensity_only=True).items():
+        load_torchio(image)
+        if refused := refusal(_opened(image, None, request).stacks[0]):
+            text = f"it was left unchanged ({refused.reason})."
+            announce(Notice.warning("left-out", text), subject=key)
+        else:
+            keys.append(key)
+    if not keys:
+        raise InputError("image: the Subject holds no MR scan. Give one with a ScalarImage.")
+    for key, advance in zip(keys, progress_parts(progress, [1] * len(keys)), strict=True):
+        result[key], (record,) = _denoise_image(result[key], spacing, mask, advance, request)
+        records.append(replace(record, name=key))
+    result.update_attributes()
+    return result, records
 
 
 def denoise_file(
@@ -215,9 +295,9 @@ def denoise_file(
     )
     if run.failures:
         error = InputError("\n".join(failure.reason for failure in run.failures))
-        error.records = run.results
+        error.records = run.records
         raise error
-    return run.results
+    return run.records
 
 
 def method_names() -> list[str]:

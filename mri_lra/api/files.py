@@ -11,14 +11,17 @@ import numpy as np
 
 from mri_lra.api.inputs import ImageLike, Inputs
 from mri_lra.api.plan import list_contents
+from mri_lra.core.announcing import announce
+from mri_lra.core.notice import Notice
 from mri_lra.core.provenance import Provenance
 from mri_lra.core.scan import Scan, Source
-from mri_lra.errors import InputError, OptionError, warn
+from mri_lra.errors import InputError, OptionError
 from mri_lra.io import StrPath, discover
 from mri_lra.io.contents import Contents, Group, Selectors, Series, Stack, select
 from mri_lra.io.files.names import DICOM, USUAL_SUFFIXES, volume_format
 from mri_lra.io.output.sinks import choose_sink
 from mri_lra.io.output.transaction import Output
+from mri_lra.options import DenoiseOptions, GivenKind
 
 
 def read(path: StrPath | Sequence[StrPath], *, series: Selectors = None) -> list[Scan]:
@@ -52,13 +55,16 @@ def read(path: StrPath | Sequence[StrPath], *, series: Selectors = None) -> list
     if errors and not scans:
         raise InputError("\n".join(errors))
     for message in errors:
-        warn(f"a series was left out. {message}")
+        announce(Notice.warning("left-out", f"a series was left out. {message}"))
     return scans
 
 
-def info(path: StrPath, *, series: Selectors = None) -> list[dict[str, Any]]:
+def info(
+    path: StrPath, *, series: Selectors = None, kind: GivenKind = "auto"
+) -> list[dict[str, Any]]:
     """The rows of ``mri-lra info --json``: what `path` holds, from its headers alone."""
-    return list_contents(discover(path, volumes=True), series)
+    DenoiseOptions(kind=kind)  # the same check as on every command
+    return list_contents(discover(path, volumes=True).taken_as(kind, series), series)
 
 
 def write(
@@ -112,15 +118,10 @@ def write(
         )
     group = Group(series, [replace(Stack.of(scan), sidecar_suffixes=tuple(source.sidecars))])
     sink = choose_sink(path, Contents(Path(scan.name), (series,)), [group], False, keep_dtype)
-    output.check(files := sink.files([group]))
-    (leftovers,) = sink.leftovers([group], output)
-    output.check(leftovers)
+    output.check(sink.files)
+    announce(*sink.claim(output))
     provenance = source.provenance or Provenance({}, denoised=False, inherited=source.history)
-    with sink.opened(output), output.files() as staging:
-        staging.retire(leftovers)
-        clipped = sink.stage(group, [(scan, provenance)], staging).clipped[scan.name]
-    if clipped:
-        warn(
-            f"{scan.name}: {clipped:,} voxels fell outside the stored range and were clipped to it"
-        )
-    return files
+    with output.transaction() as transaction, sink.opened(transaction):
+        written = sink.stage(group, [(scan, provenance)], transaction)
+    announce(*written.clipping(scan), subject=scan.name)
+    return sink.files

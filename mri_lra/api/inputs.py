@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mri_lra.api.plan import Plan, plan_run
+from mri_lra.core.announcing import announce
 from mri_lra.core.geometry import on_grid
 from mri_lra.core.outcome import Reason
 from mri_lra.core.scan import Kind, Scan
@@ -23,7 +24,7 @@ from mri_lra.io.objects.adapters import open_image
 from mri_lra.io.objects.lists import is_image_list
 from mri_lra.io.single import only_stack
 from mri_lra.noise.model import NoiseModel
-from mri_lra.options import OPTIONS, DenoiseOptions
+from mri_lra.options import OPTIONS, DenoiseOptions, GivenKind
 
 if TYPE_CHECKING:
     from nibabel.spatialimages import SpatialImage
@@ -56,7 +57,7 @@ class Inputs:
     ) -> Contents:
         """What a path or object holds. With `volumes`, a folder without DICOM gives its volumes."""
         if not is_path(image):
-            return Contents(Path("image"), (open_image(image, spacing).series,))
+            return open_image(image, spacing).contents
         if spacing is not None:
             raise OptionError(f"{image}: spacing is for bare arrays; a file has its own. Drop it.")
         contents = discover(image)
@@ -77,10 +78,12 @@ class Inputs:
         *,
         volumes: bool = False,
         measuring: bool = False,
+        kind: GivenKind = "auto",
     ) -> Plan:
         """The plan for an input that must be whole. `series` chooses among a path's stacks."""
-        contents = self.open(image, spacing, volumes=volumes)
-        chosen = select(contents, series if is_path(image) else None)
+        series = series if is_path(image) else None
+        contents = self.open(image, spacing, volumes=volumes).taken_as(kind, series)
+        chosen = select(contents, series)
         narrowed = tuple(replace(one, stacks=stacks) for one, stacks in chosen.items())
         plan = plan_run(replace(contents, series=narrowed), measuring=measuring)
         plan.require_undamaged()
@@ -129,6 +132,8 @@ class Request(Inputs):
 
     def _read(self, name: str, value: Any) -> Any:
         option = OPTIONS[name]
+        if isinstance(value, NoiseModel) and option.reads == "image":
+            raise OptionError(f"{name} is a noise model. Give it as noise=, or give its sigma_map.")
         if option.is_plain(value) or isinstance(value, NoiseModel):
             return value
         if option.kind is float and (isinstance(value, str) or getattr(value, "shape", None) == ()):
@@ -173,3 +178,12 @@ def _sigma_on(level: Scan, scan: Scan) -> NDArray[np.float32]:
         raise InputError(f"{level.name}: the sigma map has negative values. Give the noise SD.")
     placed = on_grid(replace(level, data=values), scan, smooth=True, outside=None)
     return np.asarray(placed[..., 0], np.float32, order="F")
+
+
+def denoising_request(keywords: Mapping[str, Any]) -> Request:
+    """A request whose method has been found to accept it, before any scan is opened."""
+    from mri_lra.denoising.mode import setting_notices
+
+    request = Request(keywords)
+    announce(*setting_notices(request.options))
+    return request

@@ -1,4 +1,4 @@
-"""``--like``: put a volume file's voxels into the DICOM stack that it was converted from."""
+"""Put a volume file's voxels into the DICOM stack that it was converted from."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from mri_lra.api.plan import NOTHING_TO_DENOISE, Plan, plan_run
 from mri_lra.core.geometry import reoriented
+from mri_lra.core.notice import spelled
 from mri_lra.core.scan import Scan
 from mri_lra.errors import InputError
 from mri_lra.io import StrPath, discover
@@ -31,12 +32,14 @@ _TELLING_KEYS = (
 def plan_like(volume: Contents, like: StrPath, selectors: Selectors) -> Plan:
     """A run that puts a volume file's voxels into the DICOM stack that has the same grid."""
     if len(volume.series) != 1 or volume.series[0].format is DICOM:
-        raise InputError(f"{volume.path}: --like is for a volume file as input. Drop it.")
+        raise InputError(
+            f"{volume.path}: {spelled('like')} is for a volume file as input. Drop it."
+        )
     plan_run(volume).require_work(NOTHING_TO_DENOISE)
     contents = discover(like)
     if any(series.format is not DICOM for series in contents.series):
         raise InputError(
-            f"{like}: it is not DICOM. Give --like the series that the input came from."
+            f"{like}: it is not DICOM. Give {spelled('like')} the series that the input came from."
         )
     contents.require_stacks()
     scan, plan = volume.stacks[0].load(), plan_run(contents, selectors)
@@ -60,13 +63,14 @@ def plan_like(volume: Contents, like: StrPath, selectors: Selectors) -> Plan:
     if len(matches) > 1:
         raise InputError(
             f"{like}: {len(matches)} stacks have the geometry of {volume.path} "
-            f"({listing(stack.name for _, stack, _, _ in matches)}). Choose one with --series."
+            f"({listing(stack.name for _, stack, _, _ in matches)}). Choose one with "
+            f"{spelled('series')}."
         )
     if not matches:
         plan.require_undamaged()
         raise InputError(
             f"{volume.path}: its size, position or orientation differs from every stack in "
-            f"{like}. Give --like the series that it was converted from."
+            f"{like}. Give {spelled('like')} the series that it was converted from."
         )
     series, stack, target, voxels = matches[0]
     _require_no_better_sibling(scan, target, series, stack)
@@ -98,7 +102,8 @@ def _require_no_better_sibling(scan: Scan, target: Scan, series: Series, chosen:
         if placed and _prefers(scan, placed[0], target):
             raise InputError(
                 f"{scan.name}: its pixels are those of {stack.name}, not of {chosen.name}. "
-                "Choose that stack with --series, and check that the sidecar belongs to it."
+                f"Choose that stack with {spelled('series')}, and check that the sidecar belongs "
+                "to it."
             )
 
 

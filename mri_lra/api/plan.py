@@ -3,21 +3,24 @@
 from __future__ import annotations
 
 import os
+import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+from mri_lra.core.notice import Notice, spelled
 from mri_lra.core.outcome import Outcome, Reason, refusal
 from mri_lra.errors import InputError
-from mri_lra.grouping.families import follows, holds_only_phase
+from mri_lra.grouping.families import related_stacks
 from mri_lra.io import StrPath
 from mri_lra.io.contents import Contents, Group, Selectors, Series, Stack, listing, select
 from mri_lra.io.files.names import DICOM, labelled
-from mri_lra.io.formats.kinds import hints_at_phase, reason_from_name
 
 NOTHING_TO_DENOISE = "it holds nothing that may be denoised"
+_MOST_IGNORED_LISTED = 10
+_NAMED_DICOM = re.compile(r"[^.].*\.(dcm|ima)", re.IGNORECASE)
 
 
 @dataclass
@@ -56,19 +59,40 @@ class Plan:
     def require_work(self, otherwise: str) -> None:
         """Raise if everything is skipped. `otherwise` says what that means for the operation."""
         if not (self.groups or self.failures):
-            reasons = listing(f"{outcome.name}: {outcome.reason}" for outcome in self.skipped)
-            remedy = "Give a magnitude MR image."
-            if self._is_refused_by_name():
-                remedy += " If it is one, rename the file: its name marks it as something else."
-            raise InputError(f"{self.contents.path}: {otherwise} ({reasons}). {remedy}")
+            raise nothing_usable(self.contents.path, otherwise, self.skipped)
 
-    def _is_refused_by_name(self) -> bool:
-        files = (one for one in self.contents.series if one.format not in (None, DICOM))
-        return any(reason_from_name(one.name) or hints_at_phase(one.name) for one in files)
+    def notices(self) -> Iterator[Notice]:
+        """What is left out."""
+        ignored = self.contents.ignored
+        for outcome in (*self.skipped, *ignored[:_MOST_IGNORED_LISTED]):
+            yield Notice.note("left-out", f"Not denoised: {outcome.name} ({outcome.reason})")
+        if (more := len(ignored) - _MOST_IGNORED_LISTED) > 0:
+            text = f"Not denoised: {more} more files, which `mri-lra info` lists"
+            yield Notice.note("left-out", text)
+        for file in ignored:
+            unusable = file.why in (Reason.EMPTY, Reason.NOT_DICOM)
+            if unusable and _NAMED_DICOM.fullmatch(Path(file.name).name):
+                text = f"it is {file.reason}, so its series may lack an image"
+                yield Notice.warning("missing-slices", text).about(file.name)
+
+    def failure(self, name: str, cause: object) -> Outcome:
+        """A series that was not written."""
+        notice = Notice.of(cause)
+        prefix = f"series {name} was not written. " if self.several else ""
+        detail = notice.about(prefix + notice.subject) if notice.subject else prefix + notice
+        return Outcome(name, Reason.FAILED, detail)
 
     def require_undamaged(self) -> None:
         if self.failures:
             raise InputError(self.failures[0].reason)
+
+
+def nothing_usable(source: object, otherwise: str, skipped: Iterable[Outcome]) -> InputError:
+    reasons = listing(f"{outcome.name}: {outcome.reason}" for outcome in skipped)
+    return InputError(
+        f"{source}: {otherwise} ({reasons}). Give a magnitude MR image. If it is one, say so with "
+        f"{spelled('kind', 'magnitude')}."
+    )
 
 
 def plan_run(contents: Contents, selectors: Selectors = None, *, measuring: bool = False) -> Plan:
@@ -80,18 +104,14 @@ def plan_run(contents: Contents, selectors: Selectors = None, *, measuring: bool
             continue
         refused = {stack: outcome for stack in chosen if (outcome := refusal(stack, measuring))}
         if stacks := [stack for stack in chosen if stack not in refused]:
-            plan.groups.append(Group(series, stacks, list(refused), _related(series, contents)))
+            plan.groups.append(
+                Group(series, stacks, list(refused), related_stacks(series, contents))
+            )
         plan.left_out += refused.values()
         plan.left_out += [
             Outcome(series.name, Reason.NOT_MR, what) for what in dict.fromkeys(series.others)
         ]
     return plan
-
-
-def _related(series: Series, contents: Contents) -> list[Stack]:
-    """The series' stacks and companions, and those of a series that holds its phase."""
-    phases = (one for one in contents.series if follows(one, series) and holds_only_phase(one))
-    return [*series.stacks, *series.companions, *(s for one in phases for s in one.stacks)]
 
 
 def without_own_output(contents: Contents, output: Path) -> Contents:

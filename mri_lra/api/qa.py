@@ -2,27 +2,43 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import os
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import get_args
 
 from mri_lra.api.inputs import ImageLike, is_path
-from mri_lra.api.plan import plan_run
+from mri_lra.api.plan import Plan, plan_run
+from mri_lra.api.qa_inputs import explained, not_planned, open_all, unreadable
+from mri_lra.api.reporting import DRAWING
 from mri_lra.api.snr import SliceOrder
 from mri_lra.api.snr_inputs import SnrReader
+from mri_lra.core.announcing import announce
+from mri_lra.core.notice import Notice
+from mri_lra.core.progress import Progress
 from mri_lra.core.scan import Scan
 from mri_lra.core.threads import thread_count
-from mri_lra.errors import OptionError, warn
+from mri_lra.errors import InputError, OptionError
+from mri_lra.grouping.visits import into_visits
 from mri_lra.io import StrPath
-from mri_lra.io.contents import Selectors
-from mri_lra.options import DenoiseOptions, Progress, require_choice
+from mri_lra.io.contents import Selectors, listing
+from mri_lra.io.files.text import write_csv
+from mri_lra.io.occasion import Occasion
+from mri_lra.io.occasion_reader import scan_occasion
+from mri_lra.io.output.transaction import Output
+from mri_lra.options import DenoiseOptions, GivenKind, require_choice
 from mri_lra.phantom.history import History
+from mri_lra.phantom.judge import idle_scopes, judge
 from mri_lra.phantom.limits import Limits
 from mri_lra.phantom.limits_file import read_limits
-from mri_lra.phantom.records import QaResult
+from mri_lra.phantom.records import LeftOut, QaResult, Reading
+from mri_lra.phantom.survey import Rejection, Survey, survey_visit
+from mri_lra.report.phantom.picture import picture_png
+from mri_lra.report.phantom.table import qa_csv
 from mri_lra.rois.region import Roi
-from mri_lra.workflow.qa import QaOperation, open_all
-from mri_lra.workflow.run import Run
+
+_REPORTS = (".html", ".htm", ".pdf")
 
 
 def phantom_qa(
@@ -34,6 +50,7 @@ def phantom_qa(
     roi_slice_order: SliceOrder | None = None,
     spacing: Sequence[float] | None = None,
     series: Selectors = None,
+    kind: GivenKind = "auto",
     report: StrPath | None = None,
     csv: StrPath | None = None,
     force: bool = False,
@@ -60,6 +77,8 @@ def phantom_qa(
         Millimetres between voxels, if `source` is a bare array.
     series
         The series or stacks to look at.
+    kind
+        As for `denoise`.
     report, csv
         Where to write the report, as ``.html`` or ``.pdf``, and the table of figures.
     force
@@ -83,7 +102,7 @@ def phantom_qa(
     >>> scan.phantom, scan.method, round(scan.snr, -1), round(scan.uniformity)
     ('flood', 'subtraction', 100.0, 99)
     """
-    DenoiseOptions(threads=threads)  # the same check as on every command
+    DenoiseOptions(threads=threads, kind=kind)  # the same check as on every command
     if roi_slice_order is not None:
         require_choice("roi_slice_order", roi_slice_order, get_args(SliceOrder))
     listed = isinstance(source, list | tuple) and not any(hasattr(s, "PixelData") for s in source)
@@ -103,20 +122,112 @@ def phantom_qa(
         nonlocal told_of_air
         (found,) = reader.rois(rois, [scan], roi_slice_order)
         if not told_of_air and (told_of_air := any(roi.role == "air" for roi in found)):
-            warn("QA uses no air ROI from the user; it places the ghosting ROIs itself.")
+            text = "QA uses no air ROI from the user; it places the ghosting ROIs itself."
+            announce(Notice.warning("air-roi-unused", text))
         return found
 
-    plan = plan_run(contents, series, measuring=True)
-    operation = QaOperation(
-        plan=plan,
-        limits=site_limits,
-        history=None if history is None else History(Path(history)),
-        rois=None if rois is None else rois_on,
-        series=series or None,
-        document=report,
-        csv=csv,
-        threads=thread_count(threads),
-        progress=progress,
-    )
-    Run(plan, operation, reader.paths, force).execute()
-    return operation.result
+    plan = plan_run(contents.taken_as(kind, series), series, measuring=True)
+    store = None if history is None else History(Path(history))
+    rules = Output(reader.paths, force)
+    rules.check(_outputs(report, csv, store))
+    found = _Findings(store, with_pictures=report is not None)
+    for stacks in _load_visits(plan, found.left_out, progress):
+        given = None if rois is None else rois_on
+        found.add(survey_visit(stacks, given, bool(series), thread_count(threads)))
+    result = found.judged(plan, site_limits)
+    with rules.transaction() as transaction:
+        if csv is not None:
+            write_csv(transaction.path(Path(csv)), qa_csv(result))
+        if report is not None:
+            picture_of = store.picture if store else found.pictures.get
+            _write_document(transaction.path(Path(report)), result, picture_of)
+    return result
+
+
+def _outputs(report: StrPath | None, csv: StrPath | None, history: History | None) -> list[Path]:
+    if history:
+        history.readings()  # a file that is no history stops the run at once
+    if report is not None and Path(report).suffix.lower() not in _REPORTS:
+        raise OptionError(f"{report}: give the report a name ending in .html or .pdf.")
+    files = [Path(path) for path in (report, csv) if path is not None]
+    if history and os.path.realpath(history.path) in map(os.path.realpath, files):
+        raise OptionError(f"{history.path}: this is the history. Choose another output.")
+    return files
+
+
+def _load_visits(
+    plan: Plan, left_out: list[LeftOut], progress: Progress | None
+) -> Iterator[list[tuple[Scan, Occasion]]]:
+    """The stacks of one visit at a time. A series that cannot be read joins `left_out`."""
+    done = 0
+    for visit in into_visits(plan.groups):
+        stacks = []
+        for group in visit:
+            if progress:
+                progress(done, len(plan.groups))
+            done += 1
+            try:
+                scans = [stack.load() for stack in group.stacks]
+                stacks += [(scan, scan_occasion(scan)) for scan in scans]
+            except InputError as error:
+                left_out.append(unreadable(group.series.name, str(error)))
+        yield stacks
+    if progress:
+        progress(done, len(plan.groups))
+
+
+@dataclass
+class _Findings:
+    """What the visits gave, without their voxels. Each joins the history as soon as it ends."""
+
+    history: History | None
+    with_pictures: bool
+    readings: list[Reading] = field(default_factory=list)
+    left_out: list[LeftOut] = field(default_factory=list)
+    rejections: list[Rejection] = field(default_factory=list)
+    pictures: dict[str, bytes] = field(default_factory=dict)
+    new: set[str] = field(default_factory=set)
+
+    def add(self, survey: Survey) -> None:
+        self.readings += [one.reading for one in survey.measured]
+        self.left_out += survey.left_out
+        self.rejections += survey.rejections
+        if self.history:
+            self.new |= self.history.add([(m.reading, picture_png(m)) for m in survey.measured])
+            return
+        self.new |= {one.reading.key for one in survey.measured}
+        if self.with_pictures:
+            self.pictures |= {one.reading.key: picture_png(one) for one in survey.measured}
+
+    def judged(self, plan: Plan, limits: Limits) -> QaResult:
+        stored = self.history.readings() if self.history else []
+        known = [*stored, *self.readings]
+        rejected = (explained(rejection, known, self.new) for rejection in self.rejections)
+        left_out = [*self.left_out, *rejected, *not_planned(plan)]
+        given = self.readings if plan.contents.series else None
+        result = judge(given, stored, limits, self.new, left_out)
+        if not result.scans and self.history and given is None:
+            raise InputError(f"{self.history.path}: it holds no measurement. Give scans to add.")
+        if not result.scans:
+            reasons = listing(f"{item.name}: {item.error or item.reason}" for item in left_out)
+            raise InputError(
+                f"{plan.contents.path}: no phantom scan was measured ({reasons}). "
+                "Give a scan of a uniform phantom."
+            )
+        for label in idle_scopes(limits, known):
+            text = f"in the limits, {label} fits no measurement."
+            announce(Notice.warning("idle-limit", text, "Check its spelling."))
+        return result
+
+
+def _write_document(
+    path: Path, result: QaResult, picture_of: Callable[[str], bytes | None]
+) -> None:
+    from mri_lra.report.phantom.pdf import write_pdf
+    from mri_lra.report.phantom.trend_page import trend_html
+
+    with DRAWING:
+        if path.suffix.lower() == ".pdf":
+            write_pdf(path, result, picture_of)
+        else:
+            path.write_text(trend_html(result, picture_of), encoding="utf-8")

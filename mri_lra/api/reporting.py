@@ -10,12 +10,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from mri_lra.core.notice import Notice
 from mri_lra.core.outcome import Outcome
 from mri_lra.core.scan import Scan
 from mri_lra.core.threads import thread_count
 from mri_lra.denoising.record import Record
 from mri_lra.errors import OptionError
 from mri_lra.io import StrPath
+from mri_lra.io.output.transaction import Transaction, writing
 from mri_lra.options import OPTIONS, NoiseOptions
 
 if TYPE_CHECKING:
@@ -47,12 +49,15 @@ class Report:
         with DRAWING:
             self.sections.append(draw_section(inputs, result, record, len(self.sections)))
 
-    def html(self, left_out: Sequence[Outcome] = ()) -> str:
-        """One self-contained page."""
+    def stage(self, left_out: Sequence[Outcome], transaction: Transaction) -> None:
+        """Write one self-contained page, unless no stack was drawn."""
         from mri_lra.report.document import report_html
 
-        with DRAWING:
-            return report_html(self.sections, left_out, self._subject, self._cohort_page)
+        if self.sections:
+            with DRAWING:
+                page = report_html(self.sections, left_out, self._subject, self._cohort_page)
+            with writing(self.path):
+                transaction.path(self.path).write_text(page, encoding="utf-8")
 
 
 def assess(
@@ -62,7 +67,7 @@ def assess(
     from mri_lra.core.arrays import magnitude
     from mri_lra.noise.estimation.estimate import estimate
     from mri_lra.quality.assess import assess_stack
-    from mri_lra.quality.snr.inputs import SnrInputs
+    from mri_lra.quality.snr.inputs import KnownRun, SnrInputs
 
     scan = replace(original, slice_axis=record.slice_axis, warnings=record.warnings)
     own_model = None
@@ -70,15 +75,9 @@ def assess(
         own_model = estimate(scan, NoiseOptions(), thread_count(request.options.threads))
     # Complex data loses its floor by being denoised, with no correction to record.
     complex_valued = np.iscomplexobj(scan.data) or record.phase_used
-    inputs = SnrInputs(
-        scan=scan,
-        model=record.noise,
-        own_model=own_model,
-        denoised=magnitude(denoised.volumes),
-        floor_removed=None if complex_valued else record.bias_corrected,
-        strength=record.strength or 1,
-        denoised_separately=record.volumes == "separate",
-    )
+    floor_removed = None if complex_valued else record.bias_corrected
+    run = KnownRun(own_model, floor_removed, record.strength or 1, record.volumes == "separate")
+    inputs = SnrInputs(scan=scan, model=record.noise, denoised=magnitude(denoised.volumes), run=run)
     result = assess_stack(inputs)
     if report:
         report.add(inputs, result, record)
@@ -93,7 +92,7 @@ def _overrides_noise(request: Request) -> bool:
     )
 
 
-def harm_found(result: StackSnr) -> list[str]:
+def harm_found(result: StackSnr) -> list[Notice]:
     """The warnings about denoising itself, without the remarks on SNR methods."""
     findings = result.denoising.findings if result.denoising else ()
-    return [finding.text for finding in findings if finding.level == "warning"]
+    return [finding.notice for finding in findings if finding.level == "warning"]

@@ -1,80 +1,38 @@
-"""Estimate noise, and measure SNR."""
+"""Measure SNR."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import Literal, get_args
 
-from mri_lra.api.inputs import ImageLike, Request, is_path
+from mri_lra.api.inputs import ImageLike
 from mri_lra.api.reporting import Report
+from mri_lra.core.announcing import announce
+from mri_lra.core.arrays import magnitude
+from mri_lra.core.geometry import reoriented
+from mri_lra.core.progress import Progress
+from mri_lra.core.scan import Scan
+from mri_lra.core.threads import thread_count
+from mri_lra.grouping.repeats import find_twin
 from mri_lra.io import StrPath
 from mri_lra.io.contents import Selectors
-from mri_lra.noise.model import NoiseModel
+from mri_lra.io.files.text import write_csv
+from mri_lra.io.output.transaction import Output
+from mri_lra.noise.estimation.estimate import estimate
 from mri_lra.options import (
-    Correlation,
     DenoiseOptions,
-    Estimator,
-    Progress,
-    Statistics,
+    GivenKind,
+    NoiseOptions,
     require_choice,
 )
+from mri_lra.quality.assess import assess_stack
 from mri_lra.quality.results import SnrResult
-from mri_lra.workflow.noise import estimate_scan
-from mri_lra.workflow.run import Run
+from mri_lra.quality.snr.inputs import Repeat, SnrInputs
+from mri_lra.report.table import measurements_csv
+from mri_lra.rois.files import check_writable, write_rois
 
 SliceOrder = Literal["same", "reversed"]
-
-
-def estimate_noise(
-    image: ImageLike,
-    *,
-    noise: Statistics | NoiseModel | StrPath = "auto",
-    sigma: float | ImageLike | None = None,
-    coils: float | None = None,
-    estimator: Estimator = "auto",
-    correlation: Correlation = "auto",
-    slice_axis: int | None = None,
-    spacing: Sequence[float] | None = None,
-    series: Selectors = None,
-    threads: int | None = None,
-) -> NoiseModel:
-    """Estimate the level, statistics and spatial correlation of one stack's noise.
-
-    Parameters
-    ----------
-    image
-        Any image that `denoise` takes, or the path of a file or DICOM folder.
-    noise, sigma, coils, estimator, correlation, slice_axis
-        As for `denoise`. What is given is kept, and the rest is estimated. A model file as
-        `noise` loads it.
-    spacing
-        The voxel size of a bare array, in millimetres.
-    series
-        Which stack, if a path holds several.
-    threads
-        The most threads to use. The result does not depend on it.
-
-    Returns
-    -------
-    NoiseModel
-        What `denoise` would use; pass it there as `noise`.
-
-    Raises
-    ------
-    InputError
-        If `image` is a phase image or a quantitative map.
-
-    Examples
-    --------
-    >>> import numpy as np
-    >>> image = 100 + 5 * np.random.default_rng(0).standard_normal((64, 64, 8))
-    >>> round(estimate_noise(image).sigma)
-    5
-    """
-    keywords = {"noise": noise, "sigma": sigma, "coils": coils, "estimator": estimator}
-    keywords |= {"correlation": correlation, "slice_axis": slice_axis, "threads": threads}
-    request = Request(keywords)
-    return estimate_scan(request.scan(image, None if is_path(image) else spacing, series), request)
 
 
 def measure_snr(
@@ -87,6 +45,7 @@ def measure_snr(
     coils: float | None = None,
     spacing: Sequence[float] | None = None,
     series: Selectors = None,
+    kind: GivenKind = "auto",
     roi_slice_order: SliceOrder | None = None,
     roi_names: StrPath | None = None,
     roi_threshold: float | None = None,
@@ -122,6 +81,8 @@ def measure_snr(
         Millimetres between voxels, if `image` is a bare array.
     series
         The series or stacks to measure, if `image` is a path.
+    kind
+        As for `denoise`.
     roi_slice_order
         For ImageJ's ROIs on several slices: whether its slices ran in the order of the scan's.
     roi_names
@@ -151,27 +112,59 @@ def measure_snr(
     ('subtraction', 50)
     """
     from mri_lra.api.snr_inputs import SnrReader
-    from mri_lra.workflow.snr import SnrOperation, warn_of_findings
 
-    options = DenoiseOptions(coils=coils, threads=threads)
+    options = DenoiseOptions(coils=coils, threads=threads, kind=kind)
     if roi_slice_order is not None:
         require_choice("roi_slice_order", roi_slice_order, get_args(SliceOrder))
-    page, reader = None if report is None else Report(report), SnrReader()
+    page, reader = None if report is None else Report(report), SnrReader(kind)
     plan = reader.measurable(image, spacing, series)
     scans = [stack.load() for stack in plan.stacks]
-    operation = SnrOperation(
-        scans=dict(zip(plan.stacks, scans, strict=True)),
-        options=options,
-        rois=reader.rois(rois, scans, roi_slice_order, roi_names, roi_threshold),
-        repeats=() if repeat is None else reader.repeats(repeat, scans),
-        noise_scans=() if noise_scan is None else reader.noise_scans(noise_scan, scans),
-        denoised=() if denoised is None else reader.denoised(denoised, scans),
-        report=page,
-        csv=csv,
-        save_roi=save_roi,
-        progress=progress,
-    )
-    run = Run(plan, operation, reader.paths, force)
-    result = SnrResult(stacks=tuple(run.execute()), skipped=tuple(run.skipped))
-    warn_of_findings(result)
+    regions = reader.rois(rois, scans, roi_slice_order, roi_names, roi_threshold)
+    repeats = list(_twins(scans)) if repeat is None else reader.repeats(repeat, scans)
+    nothing = [None] * len(scans)
+    noise_scans = nothing if noise_scan is None else reader.noise_scans(noise_scan, scans)
+    results = nothing if denoised is None else reader.denoised(denoised, scans)
+    if save_roi is not None:
+        check_writable(Path(save_roi), len(scans))
+    rules = Output(reader.paths, force)
+    rules.check(path for path in (csv, save_roi, report) if path is not None)
+
+    stacks, placed = [], []
+    for index, scan in enumerate(scans):
+        if progress:
+            progress(index, len(scans))
+        inputs = SnrInputs(
+            scan=scan,
+            model=estimate(scan, NoiseOptions(coils=options.coils), thread_count(options.threads)),
+            coils=options.coils,
+            given_rois=regions[index],
+            repeat=repeats[index],
+            noise_scan=noise_scans[index],
+            denoised=results[index],
+        )
+        stacks.append(assess_stack(inputs))
+        placed.append(inputs.placement.rois)
+        if page:
+            page.add(inputs, stacks[-1])
+    if progress:
+        progress(len(scans), len(scans))
+    result = SnrResult(stacks=tuple(stacks), skipped=tuple(plan.skipped_stacks))
+    with rules.transaction() as transaction:
+        if csv is not None:
+            write_csv(transaction.path(Path(csv)), measurements_csv(result))
+        if save_roi is not None:
+            write_rois(transaction.path(Path(save_roi)), scans, placed)
+        if page:
+            page.stage(result.skipped, transaction)
+    for stack in stacks:
+        warnings = (finding.notice for finding in stack.findings if finding.level == "warning")
+        announce(*warnings, subject=stack.name)
     return result
+
+
+def _twins(scans: Sequence[Scan]) -> Iterator[Repeat | None]:
+    """Each scan's repeat among the others."""
+    for scan in scans:
+        twin = find_twin(scan, scans)
+        volumes = None if twin is None else reoriented(twin, scan)
+        yield None if twin is None or volumes is None else Repeat(magnitude(volumes), twin.name)

@@ -13,15 +13,19 @@ import numpy as np
 
 from mri_lra.api.inputs import ImageLike, Inputs, is_path
 from mri_lra.api.plan import Plan
+from mri_lra.core.announcing import announce
 from mri_lra.core.arrays import Volumes, magnitude
 from mri_lra.core.geometry import reoriented
+from mri_lra.core.notice import Notice, spelled
 from mri_lra.core.scan import Scan
-from mri_lra.errors import InputError, OptionError, warn
+from mri_lra.errors import InputError, OptionError
 from mri_lra.grouping.repeats import pair_by_similarity, without_copies
 from mri_lra.io import StrPath
 from mri_lra.io.contents import Selectors
 from mri_lra.io.objects.adapters import is_image_object
 from mri_lra.io.objects.lists import is_image_list
+from mri_lra.options import GivenKind
+from mri_lra.quality.snr.inputs import Repeat
 from mri_lra.report.naming import public_name
 from mri_lra.rois.files import read_lookup, read_rois
 from mri_lra.rois.files.labels import LabelOptions, label_rois, require_usable
@@ -32,27 +36,31 @@ from mri_lra.rois.region import Roi
 class SnrReader(Inputs):
     """Reads the scans and ROIs of a measurement, and pairs them with the measured stacks."""
 
+    def __init__(self, kind: GivenKind = "auto") -> None:
+        super().__init__()
+        self.kind = kind
+
     def measurable(
         self, image: ImageLike, spacing: Sequence[float] | None = None, series: Selectors = None
     ) -> Plan:
-        plan = self.plan(image, spacing, series, volumes=True)
+        plan = self.plan(image, spacing, series, volumes=True, kind=self.kind)
         plan.require_work("it has no SNR to measure")
         return plan
 
     def _scans(self, image: ImageLike) -> list[Scan]:
         return [stack.load() for stack in self.measurable(image).stacks]
 
-    def repeats(
-        self, image: ImageLike, scans: Sequence[Scan]
-    ) -> list[tuple[Volumes | str, str | None]]:
-        """Each scan's repeat or else why it has none, and the repeat's name if it has a file."""
+    def repeats(self, image: ImageLike, scans: Sequence[Scan]) -> list[Repeat | None]:
         others = self._scans(image)
-        return [
-            (f"the repeat is misaligned, on another grid ({_grids(scan, others)})", None)
-            if pair is None
-            else (without_copies(pair[1], scan), public_name(pair[0]) if is_path(image) else None)
-            for scan, pair in zip(scans, pair_by_similarity(scans, others), strict=True)
-        ]
+        repeats: list[Repeat | None] = []
+        for scan, pair in zip(scans, pair_by_similarity(scans, others), strict=True):
+            if pair is None:
+                problem = f"the repeat is misaligned, on another grid ({_grids(scan, others)})"
+                repeats.append(Repeat(None, given=True, problem=problem))
+            else:
+                name = public_name(pair[0]) if is_path(image) else None
+                repeats.append(Repeat(without_copies(pair[1], scan), name, given=True))
+        return repeats
 
     def denoised(self, image: ImageLike, scans: Sequence[Scan]) -> list[Volumes | None]:
         others = self._scans(image)
@@ -64,7 +72,8 @@ class SnrReader(Inputs):
                 f"({_grids(scans[0], others)}). Give the result of denoising this very scan."
             )
         for scan in (scan for scan, found in zip(scans, paired, strict=True) if found is None):
-            warn(f"{_label(image)}: it holds no denoised form of {scan.name}.")
+            text = f"it holds no denoised form of {scan.name}."
+            announce(Notice.warning("not-denoised", text), subject=_label(image))
         return paired
 
     def noise_scans(self, image: ImageLike, scans: Sequence[Scan]) -> list[Volumes | None]:
@@ -101,7 +110,8 @@ class SnrReader(Inputs):
             )
         if rois is None and (names is not None or threshold is not None):
             raise OptionError(
-                "--roi-names and --roi-threshold apply to an image. Give it as --roi."
+                f"{spelled('roi_names')} and {spelled('roi_threshold')} apply to an image. Give "
+                f"it as {spelled('rois')}."
             )
         self.paths.update([] if names is None else [Path(names)])
         options = LabelOptions(None if names is None else read_lookup(Path(names)), threshold)
@@ -119,6 +129,7 @@ class SnrReader(Inputs):
             for given in rois if is_image_list(rois) else [rois]:
                 parts = self._rois_in(given, scans, slice_order, options)
                 found = [earlier + part for earlier, part in zip(found, parts, strict=True)]
+        announce(*options.notices)
         return list(map(_distinct, found))
 
     def _rois_in(

@@ -17,10 +17,13 @@ from typing import Annotated, Any, get_type_hints
 
 import typer
 
+from mri_lra.cli.signals import Terminated, raising_on_termination
 from mri_lra.core.formatting import without_controls
-from mri_lra.core.signals import Terminated, raising_on_termination
+from mri_lra.core.notice import spelling_flags
+from mri_lra.core.progress import Progress
+from mri_lra.core.table import Table
 from mri_lra.errors import MriLraError, MriLraWarning, OptionError
-from mri_lra.options import OPTIONS, Option, Progress
+from mri_lra.options import OPTIONS, Option
 
 SCHEMA_VERSION = 1
 _PANEL_ORDER = {"Method": -2, "Noise": -1, "Running": 1}  # any other heading comes between
@@ -58,6 +61,10 @@ def print_table(columns: Sequence[str], rows: Sequence[Sequence[object]]) -> Non
     Console(width=None if sys.stdout.isatty() else 160).print(table)
 
 
+def show_table(table: Table) -> None:
+    print_table(table.titles, table.rows)
+
+
 class _Notices(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         tell(record.getMessage())
@@ -77,7 +84,7 @@ def running(quiet: bool) -> Iterator[None]:
     logger.setLevel(logging.WARNING if quiet else logging.INFO)
     logger.addHandler(notices)
     try:
-        with warnings.catch_warnings(), raising_on_termination():
+        with warnings.catch_warnings(), raising_on_termination(), spelling_flags():
             # Other libraries' warnings can quote header values, patient identifiers included.
             warnings.simplefilter("ignore")
             warnings.simplefilter("always", MriLraWarning)

@@ -20,8 +20,7 @@ from mri_lra.cli.common import (
 from mri_lra.options import OPTIONS
 
 if TYPE_CHECKING:
-    from mri_lra.denoising.record import Record
-    from mri_lra.workflow.run import Run
+    from mri_lra.api.storing import FileRun
 
 
 @with_flags(
@@ -51,16 +50,18 @@ def command(
     **keywords: Any,
 ) -> None:
     """Denoise a scan, or every magnitude series of a DICOM export, and keep the metadata."""
-    from mri_lra.workflow.denoise import denoise_files
+    from mri_lra.api.storing import denoise_files
+    from mri_lra.denoising.record import summary_lines
 
     with progress_bar("Denoising", quiet) as progress:
         run = denoise_files(source, output, progress=progress, **keywords)
     if json:
         print_json(_result(run))
     elif not quiet:
-        for record in run.results:
-            print(printable(_summary(record)))
-        if keywords["report"] and run.results:
+        for record in run.records:
+            lines = (f"  {topic:8}{text}" for topic, text in summary_lines(record).items())
+            print(printable("\n".join([record.name, *lines])))
+        if keywords["report"] and run.records:
             print(printable(f"Report: {keywords['report']}"))
     for failure in run.failures:
         tell(f"error: {failure.reason}")
@@ -68,37 +69,10 @@ def command(
         raise typer.Exit(FAILED)
 
 
-def _result(run: Run[Record]) -> dict[str, Any]:
+def _result(run: FileRun) -> dict[str, Any]:
     return {
-        "stacks": [record.summary() for record in run.results],
-        "skipped": [outcome.summary() for outcome in run.skipped],
+        "stacks": [record.summary() for record in run.records],
+        "skipped": [outcome.summary() for outcome in run.plan.skipped],
         "ignored": [outcome.summary("file") for outcome in run.plan.contents.ignored],
         "failed": [outcome.summary() for outcome in run.failures],
     }
-
-
-def _summary(record: Record) -> str:
-    from mri_lra.noise.model import noise_text
-
-    reason = f" ({record.mode_reason})" if record.mode_reason else ""
-    return (
-        f"{record.name}\n"
-        f"  method  {record.method}, {record.mode} mode{reason}\n"
-        f"{_volumes_line(record)}"
-        f"  noise   {noise_text(record.noise)}\n"
-        f"  time    {record.seconds:.1f} s\n"
-        f"  wrote   {record.output}"
-    )
-
-
-def _volumes_line(record: Record) -> str:
-    """How a series was denoised; nothing for a lone magnitude."""
-    parts = [f"{record.volumes} ({record.volumes_reason})"] if record.volumes_reason else []
-    if others := record.denoised_with:
-        shared = "with" if record.volumes == "joint" else "under one noise model with"
-        parts.append(f"{shared} {f'{len(others)} related stacks' if others[1:] else others[0]}")
-    if record.phase_used:
-        parts.append("with the phase")
-    if record.noise_volumes:
-        parts.append(f"{record.noise_volumes} of noise alone left unchanged")
-    return f"  volumes {', '.join(parts)}\n" if parts else ""

@@ -9,8 +9,10 @@ import typer
 from mri_lra.cli.common import FAILED, InputArgument, print_json, print_table, printable, with_flags
 
 
-@with_flags("series")
-def command(source: InputArgument, series: list[str] | None, json: bool, quiet: bool) -> None:
+@with_flags("series", "kind")
+def command(
+    source: InputArgument, series: list[str] | None, kind: Any, json: bool, quiet: bool
+) -> None:
     """List the stacks in an input, and what `denoise` would do with each and why."""
     from mri_lra.api.plan import list_contents
     from mri_lra.io import discover
@@ -18,7 +20,7 @@ def command(source: InputArgument, series: list[str] | None, json: bool, quiet: 
     contents = discover(source, volumes=True)
     if not contents.series:
         contents.require_stacks()
-    rows = list_contents(contents, series)
+    rows = list_contents(contents.taken_as(kind, series), series)
     if json:
         ignored = [file.summary("file") for file in contents.ignored]
         print_json({"stacks": rows, "ignored": ignored})

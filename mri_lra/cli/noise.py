@@ -10,13 +10,13 @@ from mri_lra.cli.common import InputArgument, flag, print_json, printable, tell,
 from mri_lra.options import OPTIONS, NoiseOptions
 
 if TYPE_CHECKING:
-    from mri_lra.workflow.noise import Estimate
-    from mri_lra.workflow.run import Run
+    from mri_lra.api.noise import NoiseSurvey
 
 
 @with_flags(
     *(entry.name for entry in fields(NoiseOptions)),
     "series",
+    "kind",
     "force",
     "threads",
     volumes=replace(
@@ -36,21 +36,21 @@ def command(
     **keywords: Any,
 ) -> None:
     """Estimate the noise's level, statistics and correlation, as `denoise` would."""
-    from mri_lra.workflow.noise import survey_noise
+    from mri_lra.api.noise import survey_noise
 
-    run = survey_noise(source, map, save, **keywords)
+    survey = survey_noise(source, map, save, **keywords)
     if json:
-        print_json(_as_json(run))
+        print_json(_as_json(survey))
     else:
-        _print_words(run)
-    for path in () if quiet else run.files:
+        _print_words(survey)
+    for path in () if quiet else survey.files:
         tell(f"Wrote {path}")
 
 
-def _as_json(run: Run[Estimate]) -> dict[str, Any]:
+def _as_json(survey: NoiseSurvey) -> dict[str, Any]:
     stacks = [
         {
-            "name": scan.name,
+            "name": name,
             **model.summary(),
             "sigma_range": [float(model.sigma_map.min()), float(model.sigma_map.max())],
             "volume_scales": list(model.volume_scales),
@@ -59,16 +59,16 @@ def _as_json(run: Run[Estimate]) -> dict[str, Any]:
             "doubts": list(model.doubts),
             "warnings": [doubt.message for doubt in model.doubts],
         }
-        for model, scan in run.results
+        for name, model in survey.models
     ]
-    return {"stacks": stacks, "skipped": [outcome.summary() for outcome in run.skipped]}
+    return {"stacks": stacks, "skipped": [outcome.summary() for outcome in survey.skipped]}
 
 
-def _print_words(run: Run[Estimate]) -> None:
+def _print_words(survey: NoiseSurvey) -> None:
     from mri_lra.noise.describe import describe
 
-    for model, scan in run.results:
+    for name, model in survey.models:
         lines = [f"{topic + ':':13}{text}" for topic, text in describe(model).items()]
-        print(printable("\n  ".join([scan.name, *lines, *model.notes])))
-    for outcome in run.skipped:
+        print(printable("\n  ".join([name, *lines, *model.notes])))
+    for outcome in survey.skipped:
         print(printable(f"{outcome.name}\n  Skipped: {outcome.reason}"))

@@ -14,12 +14,13 @@ from mri_lra.cli.common import (
     FAILED,
     flag,
     print_json,
-    print_table,
     printable,
     progress_bar,
+    show_table,
     tell,
     with_flags,
 )
+from mri_lra.core.table import Column, Table
 
 if TYPE_CHECKING:
     from mri_lra.phantom.records import QaResult, QaScan
@@ -32,6 +33,7 @@ _roi = partial(flag, group="ROIs")
 
 @with_flags(
     "series",
+    "kind",
     "force",
     "threads",
     history=_judging(
@@ -103,22 +105,24 @@ def _print_result(result: QaResult) -> None:
 
 def _print_scans(scans: list[QaScan]) -> None:
     from mri_lra.core.formatting import figure
-    from mri_lra.report.phantom.facts import concern_lines, interval_text, main_figures, when_text
+    from mri_lra.phantom.records import MAIN_COLUMNS, SCAN_COLUMNS
+    from mri_lra.report.phantom.facts import concern_lines, interval_text, when_text
 
-    columns = ["Date", "Series", "Region", "Method", "SNR", "95% interval", "Normalised"]
-    columns += ["Uniformity", "Ghosting", "Verdict"]
-    rows, remarks = [], []
+    columns = SCAN_COLUMNS | {
+        "date": Column("Date", lambda scan: when_text(scan.reading)),
+        "series": Column("Series", lambda scan: scan.series[:24], optional=True),
+        "interval": Column("95% interval", lambda scan: interval_text(scan.reading)),
+        "normalised": Column("Normalised", lambda scan: figure(scan.normalised_snr, 4)),
+    }
+    snr, *others = MAIN_COLUMNS
+    keys = ("date", "series", "part", "method", snr, "interval", "normalised", *others, "verdict")
+    show_table(Table(columns, scans).only(*keys))
+    remarks = []
     for scan in scans:
         reading = scan.reading
-        snr, *others = main_figures(reading)
-        what = when_text(reading), reading.series[:24]
-        figures = snr, interval_text(reading), figure(reading.normalised_snr, 4), *others
-        rows.append((*what, reading.part, reading.method, *figures, scan.verdict))
         label = ", ".join(filter(None, (reading.date or reading.series, reading.part)))
         lines = (*concern_lines(scan), *(("note", note) for note in scan.notes))
         remarks += [f"{level + ':':<6}{label}: {text}" for level, text in lines]
-    shown = [index for index in range(len(columns)) if any(row[index] for row in rows)]
-    print_table([columns[i] for i in shown], [[row[i] for i in shown] for row in rows])
     print()
     for remark in remarks:
         print(textwrap.fill(printable(remark), 100, subsequent_indent=" " * 6))

@@ -15,9 +15,12 @@ from mri_lra.cli.common import (
     print_table,
     printable,
     progress_bar,
+    show_table,
     tell,
     with_flags,
 )
+from mri_lra.core.table import Table
+from mri_lra.quality.tables import CONTRASTS, GROUPS, MEASUREMENTS, ROI_CHANGES
 
 if TYPE_CHECKING:
     from mri_lra.quality.results import Denoising, SnrResult, StackSnr
@@ -28,6 +31,7 @@ _roi = partial(flag, group="ROIs and noise")
 
 @with_flags(
     "series",
+    "kind",
     "force",
     "threads",
     repeat=_scan("A second acquisition, for subtraction. Not needed if INPUT holds both."),
@@ -68,12 +72,14 @@ def command(
     parallel imaging or intensity normalisation, and any SNR after denoising is only apparent.
     """
     from mri_lra.api.snr import measure_snr
-    from mri_lra.workflow.snr import FindingWarning
 
-    if not json:  # they are told after their stack's table, where they cannot scroll away
-        warnings.simplefilter("ignore", FindingWarning)
-    with progress_bar("Measuring", quiet) as progress:
+    with progress_bar("Measuring", quiet) as progress, warnings.catch_warnings(record=True) as held:
         result = measure_snr(source, roi, progress=progress, **keywords)
+    # A finding is told after its stack's table, where it cannot scroll away.
+    findings = {f.notice.about(stack.name) for stack in result.stacks for f in stack.findings}
+    for message in dict.fromkeys(str(warning.message) for warning in held):
+        if json or message not in findings:
+            tell(f"warning: {message}")
     if json:
         print_json(result.summary())
     else:
@@ -95,64 +101,32 @@ def _print_assumptions(result: SnrResult) -> None:
 
 
 def _print_stack(stack: StackSnr) -> None:
-    from mri_lra.core.formatting import interval, ratio
-
     print(printable(stack.name), end="\n\n")
-    _print_measurements(stack)
-    if stack.by_group:
-        groups = [(g.label, len(g.volumes), ratio(g.snr), interval(g)) for g in stack.by_group]
-        print()
-        print_table(("Shell or contrast", "Volumes", "SNR", "95% interval"), groups)
-    if stack.contrasts:
-        rows = [(c.method, c.roi, c.other, ratio(c.cnr), interval(c)) for c in stack.contrasts]
-        print()
-        print_table(("Method", "Between", "and", "CNR", "95% interval"), rows)
+    figures = ("snr", "interval", "mean", "sigma", "voxels", "apparent", "flag")
+    show_table(Table(MEASUREMENTS, stack.measurements).only("method", "roi", *figures))
+    groups = Table(GROUPS, stack.by_group).only("label", "count", "snr", "interval")
+    for table in (groups, Table(CONTRASTS, stack.contrasts)):
+        if table.items:
+            print()
+            show_table(table)
     if stack.denoising:
         _print_denoising(stack.denoising)
     print()
-    warned = [finding for finding in stack.findings if finding.level == "warning"]
-    for finding in (finding for finding in stack.findings if finding not in warned):
+    for finding in (finding for finding in stack.findings if finding.level != "warning"):
         label = "result" if finding.level == "ok" else finding.level
         line = f"{label + ':':<9}{printable(finding.text)}"
         print(textwrap.fill(line, 100, subsequent_indent=" " * 9, break_on_hyphens=False))
     print(flush=True)
-    for text in dict.fromkeys(finding.text for finding in warned):
+    for text in dict.fromkeys(one.text for one in stack.findings if one.level == "warning"):
         tell(f"warning: {stack.name}: {text}")
 
 
-def _print_measurements(stack: StackSnr) -> None:
-    from mri_lra.core.formatting import figure, interval, ratio
-
-    columns = ["Method", "ROI", "SNR", "95% interval", "Mean", "Sigma", "Voxels"]
-    apparent = any(item.apparent_snr is not None for item in stack.measurements)
-    if apparent:
-        columns.append("Apparent SNR after")
-    rows = []
-    for m in stack.measurements:
-        snr = "not measurable" if m.snr is None else ratio(m.snr)
-        row = [m.method, m.roi, snr, interval(m), figure(m.mean, 4), figure(m.sigma), m.voxels]
-        if apparent:
-            row.append(ratio(m.apparent_snr))
-        rows.append([*row, "see warning" if m.warnings else ""])
-    print_table([*columns, ""], rows)
-
-
 def _print_denoising(found: Denoising) -> None:
-    from mri_lra.core.formatting import percent, ratio
     from mri_lra.quality.fidelity.rules import CheckTable
 
-    changes = [
-        (
-            change.roi,
-            percent(change.shift_percent),
-            percent(change.unexplained_shift_percent),
-            *map(ratio, (change.apparent_snr_before, change.apparent_snr_after)),
-        )
-        for change in found.rois
-    ]
     print()
-    columns = ("ROI", "Mean shift", "Apart from the floor", "Mean / local SD before", "After")
-    print_table(columns, changes)
+    changes = Table(ROI_CHANGES, found.rois)
+    show_table(changes.only("roi", "shift", "unexplained", "snr_before", "snr_after"))
     several = len(found.checked) > 1
     checks = [
         (one.rule.name, one.text, one.rule.expected, f"{one.mark}", *[one.volume] * several)

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from mri_lra.api.inputs import Request
 from mri_lra.api.reporting import Report, assess, harm_found
+from mri_lra.core.notice import Notice
 from mri_lra.core.outcome import refusal
 from mri_lra.core.scan import Scan
 from mri_lra.denoising.record import Record
@@ -32,8 +33,8 @@ class _RowFields(TypedDict, total=False):
     snr_method: str | None
     lost_detail: bool | None
     verdict: str | None
-    warnings: tuple[str, ...]
-    concerns: tuple[str, ...]
+    warnings: tuple[Notice, ...]
+    concerns: tuple[Notice, ...]
     anchor: str | None
     sigma: float
     coils: float
@@ -74,7 +75,7 @@ class Assessments:
             found["concerns"] = (*_gaps(original, result), *harm_found(result))
         except Exception as error:  # the denoised scan is worth keeping without its figures
             text = f"Its quality could not be assessed ({type(error).__name__})."
-            found["warnings"] = found["concerns"] = (text,)
+            found["warnings"] = found["concerns"] = (Notice.warning("not-assessed", text),)
         self._found[record.name] = found
 
     def row_fields(self, record: Record) -> _RowFields:
@@ -92,25 +93,31 @@ class Assessments:
         }
 
 
-def _gaps(scan: Scan, result: StackSnr) -> Iterator[str]:
+def _gaps(scan: Scan, result: StackSnr) -> Iterator[Notice]:
     """What is missing from the scan itself."""
     filled = np.array([_filled_slices(volume, scan.slice_axis) for volume in scan.volumes.T])
     if not filled.any():
-        yield "It is blank: no slice holds an image."
+        yield Notice.warning("blank", "It is blank: no slice holds an image.")
         return
     if not scan.regular:
-        yield "Its slices are unevenly spaced, so some may be missing."
+        yield Notice.warning(
+            "uneven-slices", "Its slices are unevenly spaced, so some may be missing."
+        )
     # A masked scan is empty beyond the ends of the object, but not between them.
     occupied = np.flatnonzero(filled.any(axis=0))
     inner = filled[filled.any(axis=1), occupied[0] : occupied[-1] + 1]
     if count := int(np.count_nonzero(~inner.all(axis=0))):
-        yield f"{count} of its slices {'is' if count == 1 else 'are'} blank."
+        yield Notice.warning(
+            "blank-slices", f"{count} of its slices {'is' if count == 1 else 'are'} blank."
+        )
     if count := int(np.count_nonzero(~filled.any(axis=1))):
-        yield f"{count} of its volumes {'is' if count == 1 else 'are'} blank."
+        yield Notice.warning(
+            "blank-volumes", f"{count} of its volumes {'is' if count == 1 else 'are'} blank."
+        )
     if result.headline.snr is None:
-        yield f"Its SNR is not measurable: {result.headline.reason}."
+        yield Notice.warning("no-snr", f"Its SNR is not measurable: {result.headline.reason}.")
     elif result.headline.snr < _LEAST_SNR:
-        yield "It may be blank: it holds little but noise."
+        yield Notice.warning("blank", "It may be blank: it holds little but noise.")
 
 
 def _filled_slices(transposed: NDArray[Any], slice_axis: int) -> NDArray[np.bool_]:
@@ -124,7 +131,7 @@ def _measured(result: StackSnr) -> _RowFields:
     headline = result.headline
     # Remarks on the other SNR methods stay in the scan's report, or they would bury these.
     warnings = harm_found(result)
-    warnings += [finding.text for finding in result.findings if finding.code == "no-snr"]
+    warnings += [finding.notice for finding in result.findings if finding.code == "no-snr"]
     numbers = headline.snr, headline.ci_low, headline.ci_high
     snr, low, high = (None if value is None else float(value) for value in numbers)
     return {

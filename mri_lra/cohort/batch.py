@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import os
 from collections.abc import Iterable
 from typing import Unpack
@@ -13,12 +12,13 @@ from mri_lra.cohort.planning import list_inputs, plan_batch
 from mri_lra.cohort.results import CohortResult
 from mri_lra.cohort.summary import require_summary_writable, write_summary
 from mri_lra.cohort.task import checked_settings
+from mri_lra.core.announcing import announce
+from mri_lra.core.notice import Notice
+from mri_lra.core.progress import Progress
 from mri_lra.errors import InputError
 from mri_lra.io import StrPath
 from mri_lra.io.contents import Selectors
-from mri_lra.options import Keywords, Progress
-
-_LOG = logging.getLogger("mri_lra")
+from mri_lra.options import Keywords
 
 
 def run_batch(
@@ -85,7 +85,8 @@ def run_batch(
     folder = settings.output
     listing = list_inputs(paths, folder)
     require_summary_writable(folder, force)
-    _LOG.info("Reading the headers of %d files.", sum(map(len, listing.folders.values())))
+    count = sum(map(len, listing.folders.values()))
+    announce(Notice.note("progress", f"Reading the headers of {count} files."))
     tasks, ignored = plan_batch(listing, folder)
     if not tasks:
         raise InputError(

@@ -12,21 +12,22 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from mri_lra._version import __version__
-from mri_lra.cohort.results import MADE_BY_OTHER_RELEASE, ScanResult
+from mri_lra.cohort.results import OTHER_RELEASE, ScanResult
 from mri_lra.cohort.store import STATE_FOLDER, open_folder
 from mri_lra.cohort.task import Task, TaskSettings
 from mri_lra.cohort.worker import run_task
+from mri_lra.core.announcing import announce
 from mri_lra.core.extras import require
+from mri_lra.core.notice import Notice
+from mri_lra.core.progress import Progress
 from mri_lra.core.threads import thread_count
-from mri_lra.errors import MriLraError, OptionError, warn
-from mri_lra.options import Progress
+from mri_lra.errors import MriLraError, OptionError
 
 if TYPE_CHECKING:
     from distributed import Client
 
 Scheduler: TypeAlias = "Client | str | None"
 _Finished = Generator[tuple[int, list[ScanResult]], None, None]
-_LOG = logging.getLogger("mri_lra")
 _POLL_SECONDS = 0.25
 _RESTART_SECONDS = 120  # chosen: a nanny takes seconds to replace its worker
 
@@ -51,9 +52,12 @@ def execute(
                 if progress:
                     progress(len(rows), len(tasks))
     scans = [row for index in sorted(rows) for row in rows[index]]
-    if outdated := [row.name for row in scans if MADE_BY_OTHER_RELEASE in row.warnings]:
+    outdated = [
+        (row.name, one) for row in scans for one in row.warnings if one.code == OTHER_RELEASE
+    ]
+    if outdated:
         more = f" and {len(outdated) - 1} more" if outdated[1:] else ""
-        warn(f"{outdated[0]}{more}: {MADE_BY_OTHER_RELEASE}", stacklevel=4)
+        announce(outdated[0][1], subject=outdated[0][0] + more)
     return scans
 
 
@@ -61,9 +65,8 @@ def _announce(rows: Sequence[ScanResult], count: str) -> None:
     for row in rows:
         reason = f" ({row.reason})" if row.status == "skipped" else ""
         state = "already complete" if row.reused else row.status
-        _LOG.info("%s %s: %s%s", count, row.name, state, reason)
-        for message in () if row.reused else row.warnings:
-            warn(f"{row.name}: {message}", stacklevel=5)
+        announce(Notice.note("progress", f"{count} {row.name}: {state}{reason}"))
+        announce(*() if row.reused else row.warnings, subject=row.name)
 
 
 def _here(tasks: Sequence[Task], settings: TaskSettings) -> _Finished:
@@ -115,7 +118,8 @@ def _on_dask(tasks: Sequence[Task], settings: TaskSettings, client: Any) -> _Fin
         return client.submit(partial(_on_worker, tasks[index], settings, __version__), key=_key())
 
     if not client.nthreads():
-        _LOG.info("The scheduler has no workers yet. The scans will start when one joins.")
+        text = "The scheduler has no workers yet. The scans will start when one joins."
+        announce(Notice.note("no-workers", text))
     futures = {submit(index): index for index in range(len(tasks))}
     suspects = {}
     try:
@@ -130,7 +134,8 @@ def _on_dask(tasks: Sequence[Task], settings: TaskSettings, client: Any) -> _Fin
                 yield index, rows
         # Dask blames every scan that a dying worker held. Alone, only the one at fault fails.
         if suspects:
-            _LOG.info("Workers died while they held %d scans. Trying each alone.", len(suspects))
+            text = f"Workers died while they held {len(suspects)} scans. Trying each alone."
+            announce(Notice.note("workers-died", text))
         workers_left = True
         for index, rows in sorted(suspects.items()):
             if workers_left:

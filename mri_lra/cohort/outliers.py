@@ -11,6 +11,7 @@ from typing import Literal, TypeVar
 
 from mri_lra.cohort.results import ScanResult
 from mri_lra.core.arrays import robust_sd
+from mri_lra.core.notice import Notice
 from mri_lra.grouping.protocols import nearly_same
 from mri_lra.quality.snr.methods import METHOD_WORDS
 
@@ -56,7 +57,8 @@ def _with_strays_adopted(scans: Sequence[ScanResult]) -> list[ScanResult]:
         if host is None:
             return scan
         text = f"Its own protocol is “{own}”, unlike that of the scans it is compared with."
-        return replace(scan, protocol=host, concerns=(*scan.concerns, text))
+        notice = Notice.warning("other-protocol", text)
+        return replace(scan, protocol=host, concerns=(*scan.concerns, notice))
 
     return list(map(adopted, scans))
 
@@ -71,16 +73,18 @@ def _among_peers(peers: Sequence[ScanResult]) -> Iterator[ScanResult]:
     method = _usual([scan.snr_method for scan in peers])
     sizes = {name: _usual([getattr(s, name) for s in peers]) for name in ("slices", "volumes")}
     for scan in peers:
-        concerns = [
+        texts = [
             f"It has {count} {name}, where most of its protocol have {usual}."
             for name, usual in sizes.items()
             if (count := getattr(scan, name)) and usual and count < usual
         ]
+        concerns = [Notice.warning("fewer-images", text) for text in texts]
         if method and scan.snr_method and scan.snr_method != method:
-            concerns.append(
+            text = (
                 f"Its SNR is by {METHOD_WORDS[scan.snr_method]}, where most of its protocol allow "
                 f"{METHOD_WORDS[method]}. Motion can cause that."
             )
+            concerns.append(Notice.warning("other-snr-method", text))
         outlier = everyone.side_of(scan) or by_method[scan.snr_method].side_of(scan)
         yield replace(scan, outlier=outlier, concerns=(*scan.concerns, *concerns))
 

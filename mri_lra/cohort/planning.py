@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import os
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterator, Sequence
@@ -14,6 +13,8 @@ from mri_lra.cohort import summary
 from mri_lra.cohort.lookalikes import folders_of_lookalikes
 from mri_lra.cohort.store import STATE_FOLDER, absolute, digest, is_within
 from mri_lra.cohort.task import Task
+from mri_lra.core.announcing import announce
+from mri_lra.core.notice import Notice
 from mri_lra.core.outcome import Outcome, Reason
 from mri_lra.errors import InputError, OutputError
 from mri_lra.grouping.families import follows, holds_only_phase
@@ -25,8 +26,6 @@ from mri_lra.io.files.faults import parsing
 from mri_lra.io.files.mirroring import Anchor, common_anchors
 from mri_lra.io.files.names import DICOM, distinct, split_suffix, volume_format
 from mri_lra.io.output.transaction import Output
-
-_LOG = logging.getLogger("mri_lra")
 
 
 @dataclass
@@ -71,7 +70,7 @@ def _outside(paths: list[Path], output: Path) -> list[Path]:
             "take its place. Choose a folder that holds no input."
         )
     if inside:
-        _LOG.warning("Left out, as part of the output folder: %s", inside[0])
+        announce(Notice.note("left-out", f"Left out, as part of the output folder: {inside[0]}"))
     return [path for path in paths if path not in inside]
 
 

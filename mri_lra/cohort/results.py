@@ -9,14 +9,12 @@ from typing import Any, Literal, get_args
 
 from mri_lra._version import __version__
 from mri_lra.core.notebook import dataframe
+from mri_lra.core.notice import Notice
 
 SCHEMA_VERSION = 1
 Status = Literal["denoised", "skipped", "failed", "pending"]
 
-MADE_BY_OTHER_RELEASE = (
-    "Another release of mri-lra denoised this, and its results may differ from this one's. "
-    "Use --force to redo it, so that the whole cohort is treated alike."
-)
+OTHER_RELEASE = "other-release"  # the code of the warning on a result that was kept
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,21 +73,22 @@ class ScanResult:
     mode: str | None = None
     seconds: float | None = None
     lost_detail: bool | None = None
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Notice, ...] = ()
     reused: bool = False
     verdict: str | None = None
     slices: int | None = None
     volumes: int | None = None
-    concerns: tuple[str, ...] = ()
+    concerns: tuple[Notice, ...] = ()
     anchor: str | None = None
 
     def __post_init__(self) -> None:
-        for name in ("warnings", "concerns"):  # JSON gives lists
-            object.__setattr__(self, name, tuple(getattr(self, name)))
+        for name in ("warnings", "concerns"):  # JSON gives lists of plain text
+            object.__setattr__(self, name, tuple(map(Notice.of, getattr(self, name))))
 
     def summary(self) -> dict[str, Any]:
         """This row as JSON values."""
-        return {**asdict(self), "warnings": list(self.warnings), "concerns": list(self.concerns)}
+        texts = {name: list(map(str, getattr(self, name))) for name in ("warnings", "concerns")}
+        return asdict(self) | texts
 
 
 @dataclass(frozen=True, kw_only=True)

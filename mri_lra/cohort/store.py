@@ -20,13 +20,12 @@ from filelock import FileLock, Timeout
 
 from mri_lra._version import __version__
 from mri_lra.cohort.results import ScanResult
+from mri_lra.core.notice import spelled
 from mri_lra.core.outcome import refusal
-from mri_lra.core.signals import cleaning_up_first
 from mri_lra.errors import InputError, OutputError
 from mri_lra.io import StrPath, discover
 from mri_lra.io.files.faults import parsing
-from mri_lra.io.output.publishing import publish
-from mri_lra.io.output.transaction import Output, writing
+from mri_lra.io.output.transaction import Output, Transaction, writing
 
 STATE_FOLDER = ".mri-lra"
 SCHEMA_VERSION = 1
@@ -104,7 +103,7 @@ class Slot:
     @contextmanager
     def locked(self) -> Iterator[None]:
         """Wait until no other process has this entry, and give it an empty work folder."""
-        with cleaning_up_first(), writing(self.root), _lock(self.root, self._key):
+        with writing(self.root), _lock(self.root, self._key):
             shutil.rmtree(self.work, ignore_errors=True)
             self.work.mkdir(parents=True)
             try:
@@ -124,39 +123,37 @@ class Slot:
             if os.path.lexists(path) and not (ours or force):
                 raise OutputError(
                     f"{path}: it already exists, and is not an earlier result of this work. "
-                    "Move it away, or use --force to replace it."
+                    f"Move it away, or use {spelled('force', True)} to replace it."
                 )
             Output(force=True).check([path])
 
-    def publish(
-        self,
-        staged: Mapping[str, Path],
-        receipt: Receipt,
-        force: bool,
-        leftovers: Iterable[Path] = (),
-    ) -> None:
-        """Move files from the work folder into place, in exchange for the entry's earlier ones.
+    def transaction(self) -> Transaction:
+        """Files in the making, which wait in the work folder for `commit`."""
+        return Transaction(Output(force=True), (self.root, self.work / "tree"))
 
-        `leftovers` go too: they are the rest of a result that no record accounts for.
-        """
+    def commit(self, transaction: Transaction, receipt: Receipt, force: bool) -> None:
+        """Claim the transaction's files, and move them into place for the entry's earlier ones."""
+        staged = {self.name_of(final): path for final, path in transaction.staged().items()}
         self.require_free(staged, force)
         earlier = self.read().files
         files = {name: file_digest(path) for name, path in staged.items()}
-        gone = earlier.keys() - files.keys()
-        retired = {self.root / name for name in gone if self._matches(name, earlier[name])}
-        tree = self.work / "tree"
-        for name, path in staged.items():
-            (tree / name).parent.mkdir(parents=True, exist_ok=True)
-            path.replace(tree / name)
+        gone = [
+            name for name in earlier if name not in files and self._matches(name, earlier[name])
+        ]
+        transaction.retire(lambda: [self.root / name for name in gone])
         self.write(replace(receipt, complete=False, files={**earlier, **files}, scans=()))
-        publish({tree: self.root}, retired.union(leftovers))
+        transaction.commit()
         self.write(replace(receipt, files=files))
+
+    def name_of(self, path: Path) -> str:
+        return path.relative_to(self.root).as_posix()
 
     def publish_text(self, texts: Mapping[str, str], force: bool) -> None:
         with self.locked():
+            transaction = self.transaction()
             for name, text in texts.items():
-                (self.work / name).write_bytes(text.encode(errors="replace"))
-            self.publish({name: self.work / name for name in texts}, Receipt(complete=True), force)
+                transaction.path(self.root / name).write_bytes(text.encode(errors="replace"))
+            self.commit(transaction, Receipt(complete=True), force)
 
     def write(self, receipt: Receipt) -> None:
         values = {**vars(receipt), "scans": [scan.summary() for scan in receipt.scans]}

@@ -5,19 +5,19 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from mri_lra.api.inputs import is_path, is_phase_given
+from mri_lra.api.inputs import denoising_request, is_path, is_phase_given
 from mri_lra.cohort.results import ScanResult, Status
 from mri_lra.cohort.store import FIRST_RELEASE, absolute, digest, file_digest, require_folder
+from mri_lra.core.notice import spells_flags
 from mri_lra.core.outcome import Outcome, Reason
 from mri_lra.errors import InputError, OptionError
 from mri_lra.io import StrPath, discover
 from mri_lra.io.contents import Contents, Selectors, Stack, selector_texts
 from mri_lra.options import OPTIONS
-from mri_lra.workflow.denoise import denoising_request
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,8 +65,8 @@ class Task:
         """Read the headers."""
         return discover(self.sources[0] if self.filename else self.sources)
 
-    def companions(self, contents: Contents) -> tuple[Stack, ...]:
-        """The stacks in the `related` files, given its own `contents`."""
+    def companions(self, contents: Contents, opened: Mapping[str, Contents]) -> tuple[Stack, ...]:
+        """The stacks in the `related` files. `opened` has what its family's tasks hold, by name."""
         with suppress(InputError):  # the task that has those files says what is wrong with them
             return tuple(discover(self.related).stacks) if self.related else ()
         return ()
@@ -96,6 +96,7 @@ class TaskSettings:
     force: bool
     dry_run: bool
     digest: str
+    flags: bool = field(default_factory=spells_flags)  # a worker must word its messages alike
 
 
 def checked_settings(

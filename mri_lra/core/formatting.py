@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
+from itertools import groupby
 from math import floor, log10
-from typing import Protocol
+from typing import Any, Protocol
+
+_LISTED = 6  # Chosen: more volumes or runs of them are given as a range.
 
 
 class _HasInterval(Protocol):
@@ -42,3 +46,30 @@ def interval(result: _HasInterval) -> str:
 def without_controls(text: object, keep: str = "") -> str:
     """Text from a header or a file name, with "?" for each unprintable character not in `keep`."""
     return "".join(c if c.isprintable() or c in keep else "?" for c in str(text))
+
+
+def listed(volumes: Sequence[int]) -> str:
+    """Such as ``volume 3``, or ``volumes 0, 4 and 8–12``."""
+    ordered = sorted(set(volumes))
+    steps = groupby(enumerate(ordered), lambda pair: pair[1] - pair[0])
+    runs = [[volume for _, volume in run] for _, run in steps]
+    spans = [[f"{run[0]}–{run[-1]}"] if len(run) > 2 else list(map(str, run)) for run in runs]
+    words = [word for span in spans for word in span]
+    if len(words) > _LISTED:
+        return f"{len(ordered)} volumes from {ordered[0]} to {ordered[-1]}"
+    text = f"{', '.join(words[:-1])} and {words[-1]}" if len(words) > 1 else words[0]
+    return f"volume{'s' * (len(ordered) > 1)} {text}"
+
+
+def value_text(value: Any) -> str:
+    if isinstance(value, bool):
+        return "on" if value else "off"
+    if isinstance(value, Mapping):
+        return ", ".join(f"{key} {value_text(item)}" for key, item in value.items())
+    if isinstance(value, list | tuple):
+        return ", ".join(map(value_text, value))
+    return f"{value:.5g}" if isinstance(value, float) else str(value)
+
+
+def with_labels(values: Mapping[str, Any]) -> list[tuple[str, str]]:
+    return [(key.replace("_", " ").capitalize(), value_text(one)) for key, one in values.items()]

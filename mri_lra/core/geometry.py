@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import product
 from typing import Any, Protocol
@@ -10,8 +10,9 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from mri_lra.core.notice import Notice
 from mri_lra.core.scan import Scan, spacing_of
-from mri_lra.errors import InputError, warn
+from mri_lra.errors import InputError
 
 Affine = NDArray[np.float64]
 
@@ -128,16 +129,21 @@ def mask_on(mask: Scan, scan: Scan) -> NDArray[np.bool_]:
     """A mask as booleans on `scan`'s grid ``(x, y, slice)``: true where it is not 0 or NaN."""
     inside = (np.isfinite(mask.volumes) & (mask.volumes != 0)).any(axis=3)
     placed = on_grid(replace(mask, data=inside.view(np.uint8)), scan)[..., 0].astype(bool)
-    if inside.shape == placed.shape and reoriented(mask, scan) is None:
-        warn(
-            f"{mask.name}: the mask has the shape of {scan.name} but another position or "
-            "orientation, and was placed by those. Check that it was saved with the right affine"
-        )
     if not placed.any():
         raise InputError(
             f"{mask.name}: the mask is empty within {scan.name}. Give one that is not 0 there."
         )
     return placed
+
+
+def mask_notices(mask: Scan, scan: Scan) -> Iterator[Notice]:
+    if mask.volumes.shape[:3] == scan.volumes.shape[:3] and reoriented(mask, scan) is None:
+        yield Notice.warning(
+            "mask-moved",
+            f"the mask has the shape of {scan.name} but another position or orientation, and was "
+            "placed by those.",
+            "Check that it was saved with the right affine",
+        ).about(mask.name)
 
 
 def _resample(other: Scan, scan: Scan, smooth: bool) -> tuple[NDArray[Any], NDArray[np.bool_]]:

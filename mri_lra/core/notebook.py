@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 
 from mri_lra.core.extras import MissingExtraError
 from mri_lra.core.formatting import without_controls
+from mri_lra.core.table import Table
 
 _MOST_ROWS = 24
 _THUMBNAIL_SIDE = 200
@@ -56,19 +57,16 @@ def facts_table(facts: Mapping[str, object]) -> str:
     return f"<table>{''.join(rows)}</table>"
 
 
-def rows_table(columns: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
-    """The first rows, without the columns that are empty in all of them."""
-    shown = rows[:_MOST_ROWS]
-    used = [i for i in range(len(columns)) if any(row[i] not in (None, "") for row in shown)]
+def rows_table(table: Table) -> str:
+    """The first rows."""
 
-    def line(tag: str, cells: Sequence[object]) -> str:
-        texts = ("" if cells[i] is None else _text(cells[i]) for i in used)
-        return f"<tr>{''.join(f'<{tag} {_LEFT}>{text}</{tag}>' for text in texts)}</tr>"
+    def line(tag: str, cells: Sequence[str]) -> str:
+        return f"<tr>{''.join(f'<{tag} {_LEFT}>{_text(cell)}</{tag}>' for cell in cells)}</tr>"
 
-    body = "".join(line("td", row) for row in shown)
-    more = len(rows) - len(shown)
+    body = "".join(line("td", table.cells(item)) for item in table.items[:_MOST_ROWS])
+    more = max(len(table.items) - _MOST_ROWS, 0)
     rest = f"<p>And {more} more rows, which to_dataframe() gives.</p>" if more else ""
-    return f"<table><thead>{line('th', columns)}</thead><tbody>{body}</tbody></table>{rest}"
+    return f"<table><thead>{line('th', table.titles)}</thead><tbody>{body}</tbody></table>{rest}"
 
 
 def grey_window(image: NDArray[Any]) -> tuple[float, float]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from enum import StrEnum
 from typing import Protocol
 
+from mri_lra.core.notice import Notice
 from mri_lra.core.scan import Kind
 
 
@@ -22,7 +23,6 @@ class Reason(StrEnum):
     ISOTROPIC = "isotropic image computed from the diffusion directions"
     MARKED = "marked by the caller"
     ALREADY_DENOISED = "already denoised by mri-lra"
-    NOT_CHOSEN = "not chosen by --series"
     NOT_MR = "not an MR image"
     NOT_WEIGHTED = "not a weighted MR image"
     OTHER_DATATYPE = "not in anat, dwi or func"
@@ -57,6 +57,14 @@ class Outcome:
     def summary(self, key: str = "name") -> dict[str, str]:
         """As JSON values, with the name under `key`."""
         return {key: self.name, "reason": self.reason}
+
+    @property
+    def public_reason(self) -> str:
+        """The reason for a report. A failure's is given only if its file can be left out of it."""
+        notice = Notice.of(self.reason)
+        if not self.failed:
+            return notice
+        return notice.about("") if notice.subject else "the command's own message gives the reason."
 
 
 class Labelled(Protocol):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -21,16 +22,22 @@ class Provenance:
     """The settings of a run.
 
     `denoised` is False for a conversion that changed no voxel. That passes on `inherited`, the
-    line of the run that denoised its input, if there was one.
+    line of the run that denoised its input, if there was one. `copied` has a mark for each
+    sidecar that was written with the output, by which a later run knows it from a user's own.
     """
 
     settings: Mapping[str, Any]
     denoised: bool = True
     inherited: str = ""
+    copied: tuple[str, ...] = ()
 
     @property
     def line(self) -> str:
         """One line of ASCII, which any header can hold."""
+        done = self._done()
+        return " ".join([done, *(mark for mark in self.copied if mark not in done)])
+
+    def _done(self) -> str:
         if not self.denoised:
             cause = "strength" if self.settings.get("strength") == 0 else "sigma"
             unchanged = f": {cause}=0" if self.settings else ""
@@ -54,6 +61,10 @@ class Provenance:
 def denoising_line(text: object) -> str:
     """The last line in a header's text that tells of denoising; empty if there is none."""
     return ["", *re.findall(f"{_DENOISED}[{_LINE_CHARACTERS}]*", str(text))][-1]
+
+
+def sidecar_mark(suffix: str, content: bytes) -> str:
+    return f"{suffix.lstrip('.')}={zlib.crc32(content):08x}"
 
 
 def has_own_line(text: object) -> bool:

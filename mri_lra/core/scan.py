@@ -11,7 +11,9 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
+from mri_lra.core.acquisition import Acquisition
 from mri_lra.core.notebook import card, facts_table, thumbnail
+from mri_lra.core.notice import Notice
 from mri_lra.core.provenance import Provenance
 from mri_lra.core.storage import Storage
 from mri_lra.errors import InputError
@@ -104,7 +106,7 @@ class Scan:
     already_denoised
         Whether the header says that this package produced it.
     warnings
-        What the reader found doubtful.
+        What the reader found doubtful. Each is a string that has a `code`.
     source
         The reader's private handle, from which a writer edits a copy of the original.
     """
@@ -118,13 +120,14 @@ class Scan:
     regular: bool = True
     oriented: bool = True
     padding: NDArray[np.bool_] | None = field(default=None, repr=False)
-    acquisition: Mapping[str, Any] = field(default_factory=dict, repr=False)
+    acquisition: Acquisition = field(default_factory=lambda: Acquisition(), repr=False)
     skip_reason: str | None = None
     already_denoised: bool = False
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Notice, ...] = ()
     source: Source | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "warnings", tuple(map(Notice.of, self.warnings)))
         if not 2 <= self.data.ndim <= 4 or self.data.size == 0:
             raise InputError(
                 f"{self.name}: shape {self.data.shape} is not that of an image. "
@@ -197,8 +200,3 @@ def as_volumes(array: NDArray[Any]) -> NDArray[Any]:
 def spacing_of(affine: NDArray[np.float64]) -> tuple[float, float, float]:
     x, y, z = (float(step) for step in np.linalg.norm(affine[:3, :3], axis=0))
     return x, y, z
-
-
-def sequence_tr(acquisition: Mapping[str, Any]) -> float:
-    """The sequence's TR in seconds, or 0. A series' RepetitionTime is from volume to volume."""
-    return acquisition.get("RepetitionTimeExcitation") or acquisition.get("RepetitionTime", 0)

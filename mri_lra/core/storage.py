@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from math import pi
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,9 @@ from mri_lra.errors import InputError
 
 # Up to here, float32 tells stored steps apart even after a rescale and its inverse.
 _FLOAT32_STEPS = 2**21
+# A phase of 2π as scanners and converters store it: in radians, turns, half turns, degrees,
+# milliradians, and 8, 12, 13 and 16 bits.
+PHASE_PERIODS = (2 * pi, 1, 2, 360, 2000 * pi, 256, 4096, 8192, 65536)
 
 
 @dataclass(frozen=True)

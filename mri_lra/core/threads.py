@@ -39,10 +39,13 @@ class _LibraryLimit:
     @contextmanager
     def __call__(self) -> Iterator[None]:
         """Hold BLAS and OpenMP to one thread, so that our own pool is the only parallelism."""
-        from threadpoolctl import threadpool_limits
+        from threadpoolctl import ThreadpoolController
 
         with self._lock:
-            self._limits.enter_context(threadpool_limits(limits=1))
+            # A library that was loaded since the first run began needs a limit of its own.
+            libraries = ThreadpoolController()
+            if any(library.num_threads != 1 for library in libraries.lib_controllers):
+                self._limits.enter_context(libraries.limit(limits=1))
             self._users += 1
         try:
             yield

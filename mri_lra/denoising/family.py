@@ -1,20 +1,102 @@
-"""Put related scans on one fourth axis, and give each its own part of the result."""
+"""Denoise related scans as one series. This touches no file, signal or global."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mri_lra.core.scan import Scan, as_volumes
+from mri_lra.core.arrays import Mask, Volumes
+from mri_lra.core.notice import Notice
+from mri_lra.core.progress import Progress
+from mri_lra.core.scan import Kind, Scan, as_volumes
 from mri_lra.denoising.record import Record
+from mri_lra.denoising.run import denoise_scan
 from mri_lra.noise.model import NoiseModel
 from mri_lra.options import DenoiseOptions
 
-_NOISE_ALONE = "It shows no anatomy, so it was taken for a noise scan and left unchanged."
+_NOISE_ALONE = Notice.warning(
+    "noise-scan", "It shows no anatomy, so it was taken for a noise scan and left unchanged."
+)
+
+
+class Denoised(NamedTuple):
+    before: Scan
+    after: Scan
+    record: Record
+
+
+@dataclass(frozen=True)
+class FamilyScans:
+    """The scans of a family, and all of them on one fourth axis.
+
+    Attributes
+    ----------
+    contrasts
+        For each echo or other contrast, its scan, or its real and its imaginary part.
+    whole, phase
+        The contrasts in turn, shaped ``(x, y, slice, time * contrast)``, and their phase if any.
+    """
+
+    contrasts: Sequence[Sequence[Scan]]
+    whole: Scan
+    phase: Volumes | None = None
+    warnings: tuple[Notice, ...] = ()
+
+    @classmethod
+    def of(cls, contrasts: Sequence[Sequence[Scan]]) -> FamilyScans:
+        whole = join([_as_one_image(*parts) for parts in contrasts])
+        if len(contrasts[0]) == 1:  # views, so that the voxels are held once
+            contrasts = [
+                [replace(scan, data=part_of(whole.data, index, len(contrasts), scan.data))]
+                for index, (scan,) in enumerate(contrasts)
+            ]
+        return cls(contrasts, whole)
+
+
+def denoise_family(
+    family: FamilyScans, options: DenoiseOptions, mask: Mask | None, progress: Progress | None
+) -> list[Denoised]:
+    """The result for each scan of each contrast. `mask` is shaped ``(x, y, slice)``."""
+    scans = [scan for parts in family.contrasts for scan in parts]
+    count, paired = len(family.contrasts), len(family.contrasts[0]) > 1
+    options = _options_for_all(options, scans[0], count)
+    done, record = denoise_scan(family.whole, options, mask, progress, family.phase, count)
+    record = replace(
+        record,
+        phase_used=record.phase_used or paired,
+        warnings=(*family.warnings, *record.warnings),
+        seconds=record.seconds / len(scans),
+        stage_seconds={name: t / len(scans) for name, t in record.stage_seconds.items()},
+    )
+    components = (done.data.real, done.data.imag) if paired else (done.data,)
+    results = []
+    for index, parts in enumerate(family.contrasts):
+        for scan, component in zip(parts, components, strict=True):
+            data = part_of(component, index, count, scan.data)
+            data = data.copy(order="F") if paired else data
+            others = tuple(one.name for one in scans if one is not scan)
+            own = replace(record_of(record, index, count, scan), denoised_with=others)
+            after = replace(scan, data=data, already_denoised=done.already_denoised)
+            results.append(Denoised(scan, after, own))
+    return results
+
+
+def _as_one_image(scan: Scan, imaginary: Scan | None = None) -> Scan:
+    if imaginary is None:
+        return scan
+    paddings = [one.padding for one in (scan, imaginary) if one.padding is not None]
+    padding = np.logical_or.reduce(paddings) if paddings else None
+    return replace(scan, data=as_complex(scan, imaginary), kind=Kind.COMPLEX, padding=padding)
+
+
+def as_complex(real: Scan, imaginary: Scan) -> Volumes:
+    data = np.empty(real.data.shape, np.result_type(real.data, imaginary.data, np.complex64), "F")
+    data.real, data.imag = real.data, imaginary.data
+    return data
 
 
 def interleave(arrays: Sequence[NDArray[Any]]) -> NDArray[Any]:
@@ -49,11 +131,11 @@ def part_of(joined: NDArray[Any], index: int, count: int, like: NDArray[Any]) ->
     return part.astype(like.dtype, copy=False)
 
 
-def options_for_all(options: DenoiseOptions, scans: Sequence[Scan]) -> DenoiseOptions:
-    """A given model with a level for each volume of one scan holds for each of the scans."""
+def _options_for_all(options: DenoiseOptions, scan: Scan, count: int) -> DenoiseOptions:
+    """A given model with a level for each volume of one scan holds for each of `count` scans."""
     model = options.noise
-    if isinstance(model, NoiseModel) and len(model.volume_scales) == scans[0].volumes.shape[3]:
-        scales = tuple(scale for scale in model.volume_scales for _ in scans)
+    if isinstance(model, NoiseModel) and len(model.volume_scales) == scan.volumes.shape[3]:
+        scales = tuple(scale for scale in model.volume_scales for _ in range(count))
         return replace(options, noise=replace(model, volume_scales=scales))
     return options
 

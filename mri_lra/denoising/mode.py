@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any
 
+from mri_lra.core.notice import Notice, spelled
 from mri_lra.core.scan import Scan
 from mri_lra.errors import OptionError
 from mri_lra.methods import Context, Method
@@ -20,12 +22,26 @@ def require_method(options: DenoiseOptions) -> Method[Any]:
     method = find_method(options.method)
     if options.mode == "volume" and not method.has_volume_form:
         raise OptionError(
-            f"Method {method.name} has no volume form. Use --mode slice, or --method apcas."
+            f"Method {method.name} has no volume form. Use {spelled('mode', 'slice')}, or "
+            f"{spelled('method', 'apcas')}."
         )
     method.defaults(Context(volume=options.mode == "volume", preset=options.preset)).updated(
         options.setting_changes()
     )
     return method
+
+
+def setting_notices(options: DenoiseOptions) -> Iterator[Notice]:
+    """What a user should hear before the work begins."""
+    context = Context(volume=options.mode != "slice", preset=options.preset)
+    method = require_method(options)
+    if method.name == "apcas" and (changes := options.setting_changes()):
+        from mri_lra.methods.apcas import SLOW_PATCH_VOXELS
+
+        settings = method.defaults(context).updated(changes)
+        if (voxels := settings.patch**2 * settings.patch_depth) > SLOW_PATCH_VOXELS:
+            text = f"Patches of {voxels} voxels are very slow to denoise."
+            yield Notice.warning("slow-patch", text, "Lower patch or patch_depth.")
 
 
 def choose_mode(scan: Scan, method: Method[Any], asked: Mode) -> tuple[bool, str]:

@@ -8,6 +8,7 @@ from typing import Any
 from mri_lra.errors import MriLraError
 from mri_lra.methods.registry import find_method
 from mri_lra.noise.model import NoiseModel
+from mri_lra.options import OPTIONS
 
 _DISTRIBUTIONS = {"gaussian": "Gaussian", "rician": "Rician", "noncentral-chi": "non-central chi"}
 _STABILISING = (
@@ -60,13 +61,11 @@ def _sentences(run: Mapping[str, Any], noise: NoiseModel, references: list[str])
         )
     if any(power is not None for power in noise.spectra):
         yield "The spatial correlation of the noise was allowed for by whitening."
-    if run["details_restored"] is not None:
-        yield "Detail that stood out from the noise in the residual was restored."
-    if run["strength"] < 1:
-        yield (
-            f"The result was blended with the input, so that {100 * run['strength']:g}% of the "
-            f"estimated noise was removed (strength {run['strength']:g})."
-        )
+    for name, value in run["options"].items():
+        option = OPTIONS[name]
+        if option.sentence and (value if option.kind is bool else value != option.default):
+            percent = 100 * value if option.kind is float else None
+            yield option.sentence.format(value=value, percent=percent)
 
 
 def _about_noise(noise: NoiseModel) -> str:

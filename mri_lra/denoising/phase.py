@@ -11,15 +11,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mri_lra.core.arrays import Complexes, Floats, robust_sd
+from mri_lra.core.notice import Notice
 from mri_lra.core.scan import Scan, as_volumes
+from mri_lra.core.storage import PHASE_PERIODS
 from mri_lra.denoising.rotation import misfit, smooth_phase
 from mri_lra.errors import InputError
 from mri_lra.noise.estimation.sampling import is_foreground
 from mri_lra.noise.model import NoiseModel
 
-# A whole turn as scanners and converters store it: in radians, turns, half turns, degrees,
-# milliradians, and 8, 12, 13 and 16 bits.
-_USUAL_TURNS = (2 * pi, 1, 2, 360, 2000 * pi, 256, 4096, 8192, 65536)
 # The imaginary part's SD over the noise's, in bright tissue, within which the phase is believed.
 _BELIEVABLE = (0.4, 1.8)
 _CLEAR_SIGNAL = 8  # Measured: from here on, a true phase's fine structure can look like a mismatch.
@@ -99,6 +98,11 @@ def fit_phase(
     sizes = magnitudes[np.isfinite(magnitudes)]
     snr = np.median(sizes[is_foreground(sizes)]) if sizes.size else 0
     return _MISMATCH if snr < _CLEAR_SIGNAL else _MISMATCH_OR_DETAIL
+
+
+def phase_not_used(cause: str) -> Notice:
+    title = "The phase was not used"
+    return Notice.warning("phase-not-used", f"{title}: {cause}.", headline=title)
 
 
 def combine(magnitude: NDArray[Any], phase: NDArray[Any], turn: float) -> Complexes:
@@ -196,9 +200,9 @@ def _possible_turns(phases: NDArray[Any]) -> Iterator[float]:
     with np.errstate(invalid="ignore"):
         wraps = any((np.abs(np.diff(phases, axis=axis)) > 0.9 * span).any() for axis in (1, 2))
     if wraps:
-        yield next((turn for turn in _USUAL_TURNS if 0.98 * turn < span <= 1.001 * turn), span)
+        yield next((turn for turn in PHASE_PERIODS if 0.98 * turn < span <= 1.001 * turn), span)
     else:  # unwrapped, or too even to wrap
-        yield from (*_USUAL_TURNS, span)
+        yield from (*PHASE_PERIODS, span)
 
 
 def _imaginary_spread(slices: Complexes) -> float:

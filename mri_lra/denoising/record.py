@@ -11,9 +11,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mri_lra._version import __version__
+from mri_lra.core.formatting import with_labels
 from mri_lra.core.notebook import card, dataframe, facts_table
+from mri_lra.core.notice import Notice
 from mri_lra.denoising.paragraph import methods_paragraph
 from mri_lra.noise.model import NoiseModel, noise_columns, noise_text
+from mri_lra.options import OPTIONS
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -50,7 +53,9 @@ class Record:
     strength
         The share of the removed noise that was taken out.
     warnings
-        What deserves a look.
+        What deserves a look. Each is a string that has a `code`, a `text` and a `remedy`.
+    options
+        The values of the options that no other attribute accounts for, and the strength.
     seconds, stage_seconds
         The time taken, without reading and writing: in all, and by stage.
     output
@@ -66,7 +71,7 @@ class Record:
     noise: NoiseModel
     bias_corrected: bool
     details_restored: int | None
-    warnings: tuple[str, ...]
+    warnings: tuple[Notice, ...]
     seconds: float
     stage_seconds: Mapping[str, float]
     output: Path | None = None
@@ -79,6 +84,10 @@ class Record:
     noise_volumes: int = 0
     phase_used: bool = False
     denoised_with: tuple[str, ...] = ()
+    options: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "warnings", tuple(map(Notice.of, self.warnings)))
 
     @property
     def methods_paragraph(self) -> str:
@@ -104,8 +113,10 @@ class Record:
             "bias_corrected": self.bias_corrected,
             "details_restored": self.details_restored,
             "strength": self.strength,
+            "options": dict(self.options),
             "doubts": list(self.noise.doubts),
-            "warnings": list(self.warnings),
+            "warnings": list(map(str, self.warnings)),
+            "notices": [notice.summary() for notice in self.warnings],
             "seconds": round(self.seconds, 3),
             "output": None if self.output is None else str(self.output),
         }
@@ -114,6 +125,7 @@ class Record:
         """The record as a pandas DataFrame of one row, with a column for each noise figure."""
         row = {key: v for key, v in self.summary().items() if not isinstance(v, dict | list)}
         row["denoised_with"] = " ".join(self.denoised_with)
+        row |= self.options
         return dataframe([row | noise_columns(self.noise) | {"warnings": "; ".join(self.warnings)}])
 
     def __repr__(self) -> str:
@@ -130,8 +142,60 @@ class Record:
             "Denoised with": ", ".join((*self.denoised_with, *["the phase"] * self.phase_used)),
             "Noise": noise_text(self.noise),
             "Noise floor": "removed" if self.bias_corrected else "",
-            "Strength": f"{self.strength:g}",
+            **dict(with_labels(self.options)),
             "Details restored": self.details_restored,
             "Time": f"{self.seconds:.1f} s",
         }
         return card(f"Record of {self.name}", facts_table(facts), remarks=self.warnings)
+
+
+def provenance_settings(record: Record, masked: bool) -> dict[str, Any]:
+    """What each output says about the run that made it."""
+    return {
+        "method": record.method,
+        "mode": record.mode,
+        **({"volumes": record.volumes} if record.volumes_reason else {}),
+        **({"phase": True} if record.phase_used else {}),
+        "slice_axis": int(record.slice_axis),
+        "sigma": float(record.noise.sigma),
+        "noise": record.noise.distribution,
+        "coils": float(record.noise.coils),
+        "bias_correction": bool(record.bias_corrected),
+        **record.options,
+        "mask": masked,
+        **record.settings,
+    }
+
+
+def setting_facts(record: Record) -> list[tuple[str, str]]:
+    """The same for a report, which lists the noise model apart."""
+    settings = provenance_settings(record, False)
+    for name in ("slice_axis", "sigma", "noise", "coils", "mask"):
+        del settings[name]
+    restored = (
+        {} if record.details_restored is None else {"details_restored": record.details_restored}
+    )
+    return with_labels(settings | restored)
+
+
+def summary_lines(record: Record) -> dict[str, str]:
+    """The few lines that the terminal has room for, by topic."""
+    reason = f" ({record.mode_reason})" if record.mode_reason else ""
+    series = [f"{record.volumes} ({record.volumes_reason})"] if record.volumes_reason else []
+    if others := record.denoised_with:
+        shared = "with" if record.volumes == "joint" else "under one noise model with"
+        series.append(f"{shared} {f'{len(others)} related stacks' if others[1:] else others[0]}")
+    if record.phase_used:
+        series.append("with the phase")
+    if record.noise_volumes:
+        series.append(f"{record.noise_volumes} of noise alone left unchanged")
+    changed = {name: v for name, v in record.options.items() if v != OPTIONS[name].default}
+    lines = {
+        "method": f"{record.method}, {record.mode} mode{reason}",
+        "volumes": ", ".join(series),
+        "options": ", ".join(f"{label.lower()} {text}" for label, text in with_labels(changed)),
+        "noise": noise_text(record.noise),
+        "time": f"{record.seconds:.1f} s",
+        "wrote": str(record.output or ""),
+    }
+    return {topic: text for topic, text in lines.items() if text}

@@ -11,24 +11,26 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mri_lra.core.arrays import Mask
+from mri_lra.core.notice import Notice, spelled
 from mri_lra.core.outcome import refusal
+from mri_lra.core.progress import STEPS, Progress, divide
 from mri_lra.core.scan import Scan
 from mri_lra.core.threads import single_threaded_libraries
 from mri_lra.denoising.channels import PhasedVolume, RotatedVolume, Volume
 from mri_lra.denoising.check import safer_model
 from mri_lra.denoising.faint import faint_volumes
 from mri_lra.denoising.mode import why_not_volume
-from mri_lra.denoising.phase import StoredPhase, fit_phase, require_phase
+from mri_lra.denoising.phase import StoredPhase, fit_phase, phase_not_used, require_phase
+from mri_lra.denoising.pipeline import Pipeline
 from mri_lra.denoising.record import Record
-from mri_lra.denoising.stages import Stages, divide
+from mri_lra.denoising.stages import SCAN_STAGES, WholeScan
 from mri_lra.denoising.volumes import VolumeChoice, choose_beforehand, deal, summarise
 from mri_lra.errors import InputError
 from mri_lra.noise.estimation.estimate import estimate
 from mri_lra.noise.estimation.noise_volumes import count_noise_volumes
 from mri_lra.noise.model import NoiseModel
-from mri_lra.options import DenoiseOptions, Progress, VolumeMode
+from mri_lra.options import DenoiseOptions, VolumeMode
 
-_PROGRESS_STEPS = 1000
 _ADDING = 0.03  # measured: the time to add up a series, over the time to denoise it
 
 
@@ -59,14 +61,14 @@ def denoise_scan(
         # A second pass with a safer model must not make the count run backwards.
         reported = max(reported, share)
         if progress:
-            progress(round(reported * _PROGRESS_STEPS), _PROGRESS_STEPS)
+            progress(round(reported * STEPS), STEPS)
 
-    stages = Stages(oriented, options, mask, report)
+    pipeline = Pipeline(oriented, options, mask, report)
     result = np.empty(scan.volumes.shape, scan.data.dtype, order="F")
     with single_threaded_libraries():
-        with stages.timed("noise"):
+        with pipeline.timed("noise"):
             noise_volumes = count_noise_volumes(oriented, echoes)
-            model = estimate(oriented, options, stages.context.threads, noise_volumes)
+            model = estimate(oriented, options, pipeline.context.threads, noise_volumes)
             images = result.shape[3] - noise_volumes if model.sigma > 0 else 0
             fitted = (
                 fit_phase(oriented, phase, model, images) if phase is not None and images else None
@@ -75,42 +77,43 @@ def denoise_scan(
         faint = faint_volumes(oriented, model, images)
 
         def denoise(model: NoiseModel) -> VolumeChoice:
-            stages.start()
+            pipeline.start()
             volumes = _volumes(
-                oriented, images, model, result, stored, options, stages.context.threads
+                oriented, images, model, result, stored, options, pipeline.context.threads
             )
             noisy = [volume for volume in volumes if volume.index not in faint]
-            return _denoise(stages, noisy, options.volumes)
+            return _denoise(pipeline, noisy, options.volumes)
 
         report(0)
         result[..., images:] = scan.volumes[..., images:]
         result[..., faint] = scan.volumes[..., faint]
         choice = denoise(model) if images else VolumeChoice(False, "there is no noise")
-        safer = safer_model(model, stages.symptoms, options)
+        safer = safer_model(model, pipeline.symptoms, options)
         if (safer.sigma, safer.coils) != (model.sigma, model.coils):
             choice = denoise(safer)
         model = safer
-        with stages.timed("strength"):
-            _weaken(result, scan.volumes, options.strength)
+        pipeline.run_stages(SCAN_STAGES, WholeScan(scan.volumes, result, options))
         report(1)
     warnings = [*scan.warnings, *_warnings(oriented, options, model)]
     if faint:
-        warnings.append(
+        text = (
             f"Left unchanged: {len(faint)} of the {images} volumes, whose values all lie far "
             "under the noise of the rest, as those of an appended map or mask do."
         )
+        warnings.append(Notice.warning("faint-volumes", text, headline="Left unchanged"))
     if isinstance(fitted, str):
-        warnings.append(f"The phase was not used: {fitted}.")
+        warnings.append(phase_not_used(fitted))
     if options.volumes == "joint" and images > 1 and not choice.joint:
-        warnings.append(f"The volumes were denoised one at a time: {choice.reason}.")
-    places = np.concatenate([np.empty((0, 4), np.intp), *stages.details])
+        text = f"The volumes were denoised one at a time: {choice.reason}."
+        warnings.append(Notice.warning("not-joint", text))
+    places = np.concatenate([np.empty((0, 4), np.intp), *pipeline.details])
     has_floor = stored is not None or model.distribution != "gaussian"
     record = Record(
         name=scan.name,
-        method=stages.method.name,
-        settings=asdict(stages.settings),
-        mode="volume" if stages.context.volume else "slice",
-        mode_reason=stages.mode_reason,
+        method=pipeline.method.name,
+        settings=asdict(pipeline.settings),
+        mode="volume" if pipeline.context.volume else "slice",
+        mode_reason=pipeline.mode_reason,
         volumes="joint" if choice.joint else "separate",
         volumes_reason=choice.reason if result.shape[3] > 1 else "",
         noise_volumes=noise_volumes,
@@ -121,22 +124,14 @@ def denoise_scan(
         details_restored=len(places) if options.detail_guard else None,
         detail_places=places,
         strength=options.strength,
+        options=options.recorded(),
         warnings=tuple(warnings),
         seconds=time.perf_counter() - started,
-        stage_seconds=dict(stages.seconds),
+        stage_seconds=dict(pipeline.seconds),
     )
     data = result.reshape(scan.data.shape, order="F")
     changed = images > 0 and options.strength > 0
     return replace(scan, data=data, already_denoised=scan.already_denoised or changed), record
-
-
-def _weaken(denoised: NDArray[Any], noisy: NDArray[Any], strength: float) -> None:
-    """Give back, in place, the share of what was removed that `strength` leaves."""
-    if strength == 1:
-        return
-    for result, source in zip(denoised.T, noisy.T, strict=True):
-        with np.errstate(invalid="ignore"):
-            result[...] = np.where(result == source, source, source + strength * (result - source))
 
 
 def _volumes(
@@ -161,30 +156,32 @@ def _volumes(
     return [Volume(scan, index, model, result) for index in range(count)]
 
 
-def _denoise(stages: Stages, volumes: Sequence[Volume], asked: VolumeMode) -> VolumeChoice:
+def _denoise(pipeline: Pipeline, volumes: Sequence[Volume], asked: VolumeMode) -> VolumeChoice:
     """Denoise the volumes jointly, in sets, or else one at a time."""
     empty = [volume for volume in volumes if len(volumes) > 1 and volume.is_empty]
     filled = [volume for volume in volumes if volume not in empty]
-    choice = choose_beforehand(len(filled), stages.method, asked)
+    choice = choose_beforehand(len(filled), pipeline.method, asked)
     if choice and not choice.joint:
-        stages.run_separately(volumes, (0, 1))
+        pipeline.run_separately(volumes, (0, 1))
         return choice
     groups = deal(filled, volumes[0].width)
     adding, *shares, rest = divide((0, 1), [_ADDING * len(filled), *map(len, groups), len(empty)])
-    whole = stages.add_up(filled, adding) if len(groups) > 1 else None
+    whole = pipeline.add_up(filled, adding) if len(groups) > 1 else None
     choices = [
-        (stages.run_jointly(group, choice, whole, share), len(group))
+        (pipeline.run_jointly(group, choice, whole, share), len(group))
         for group, share in zip(groups, shares, strict=True)
     ]
-    stages.run_separately(empty, rest)
+    pipeline.run_separately(empty, rest)
     return summarise(choices)
 
 
-def _warnings(scan: Scan, options: DenoiseOptions, model: NoiseModel) -> Iterator[str]:
+def _warnings(scan: Scan, options: DenoiseOptions, model: NoiseModel) -> Iterator[Notice]:
     if scan.already_denoised and model.sigma > 0:
-        yield "mri-lra has already denoised this scan. Start from the original instead."
+        text = "mri-lra has already denoised this scan."
+        yield Notice.warning("already-denoised", text, "Start from the original instead.")
     if model.sigma == 0 and options.sigma is None:
-        yield "No noise was found, so the scan is unchanged. Give --sigma to set a level."
-    yield from (doubt.message for doubt in model.doubts)
+        text = "No noise was found, so the scan is unchanged."
+        yield Notice.warning("no-noise", text, f"Give {spelled('sigma')} to set a level.")
+    yield from (doubt.notice for doubt in model.doubts)
     if options.mode == "volume" and (obstacle := why_not_volume(scan)):
-        yield f"Volume mode is unlikely to help: {obstacle}."
+        yield Notice.warning("unsuited-mode", f"Volume mode is unlikely to help: {obstacle}.")

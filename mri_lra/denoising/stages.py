@@ -1,234 +1,110 @@
-"""The stages that every volume goes through, alone or with others of its series."""
+"""The stages of a run, in order.
+
+To add one, write its function, list it here, and declare its option in `mri_lra.options` with
+``recorded=True``. The flag, the keyword and every account of a run follow from that.
+"""
 
 from __future__ import annotations
 
-import time
-from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from itertools import pairwise
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, Generic, TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
 
-from mri_lra.core.arrays import Floats, Ints, Mask
-from mri_lra.core.scan import Scan, as_volumes
-from mri_lra.core.threads import thread_count
-from mri_lra.denoising.channels import Volume, slice_first
-from mri_lra.denoising.check import Symptoms, find_symptoms
+from mri_lra.core.arrays import Floats, Ints, Volumes
 from mri_lra.denoising.guard import restore_details, restore_shared_details
-from mri_lra.denoising.mode import choose_mode, require_method
-from mri_lra.denoising.normalise import Channel, Normalised
 from mri_lra.denoising.texture import restore_texture
-from mri_lra.denoising.volumes import VolumeChoice, choose_from_voxels
 from mri_lra.errors import MriLraError
-from mri_lra.methods import Context, Method, Settings
-from mri_lra.noise.model import NoiseModel
-from mri_lra.noise.whiten import Whitener
+from mri_lra.methods.protocol import Context, Method
+from mri_lra.methods.settings import Settings
 from mri_lra.options import DenoiseOptions
 
-Share = tuple[float, float]  # where a piece of work starts and ends, of the whole run's 1
 
-# Measured: the shares of a joint run's time that pass before and by the end of the method.
-_JOINT_METHOD = (0.05, 0.85)
+@dataclass
+class Batch:
+    """Channels that are denoised at once: one, or all those of a joint series.
+
+    Attributes
+    ----------
+    noisy, denoised
+        Shaped ``(channel, slice, y, x)``. `noisy` has white Gaussian noise of SD 1.
+    details
+        The ``(channel, slice, y, x)`` of each structure that was given back.
+    """
+
+    name: str
+    noisy: Floats
+    method: Method[Any]
+    settings: Settings
+    context: Context
+    denoised: Floats = field(init=False)
+    details: Ints = field(default_factory=lambda: np.empty((0, 4), np.int64))
 
 
-@dataclass(frozen=True, eq=False)
-class _Prepared:
-    """Channels as ``(channel, slice, y, x)`` with white noise of SD 1, and the way back."""
+@dataclass(frozen=True)
+class WholeScan:
+    """A whole scan before and after, ``(x, y, slice, volume)``, on its own scale."""
 
-    normalised: Normalised
-    whitener: Whitener
-    white: Floats
-
-
-@dataclass(frozen=True, eq=False)
-class SeriesSum:
-    """The sum of `count` whitened volumes, ``(channel, slice, y, x)``."""
-
-    total: NDArray[np.float64]
-    count: int
+    noisy: Volumes
+    denoised: Volumes
+    options: DenoiseOptions
 
 
-class Stages:
-    """Normalise, denoise, guard and restore the volumes of one scan, with one set of settings."""
+Work = TypeVar("Work")
 
-    def __init__(
-        self,
-        scan: Scan,
-        options: DenoiseOptions,
-        mask: Mask | None,
-        progress: Callable[[float], object],
-    ) -> None:
-        self._scan, self._options = scan, options
-        self.method: Method[Any] = require_method(options)
-        volume, self.mode_reason = choose_mode(scan, self.method, options.mode)
-        self.context = Context(
-            volume=volume,
-            preset=options.preset,
-            threads=thread_count(options.threads),
-            progress=progress,
+
+@dataclass(frozen=True)
+class Stage(Generic[Work]):
+    """`apply` changes ``denoised``. It is skipped if the option named by `switch` is off."""
+
+    name: str
+    apply: Callable[[Work], None]
+    switch: str | None = None
+
+    def is_on(self, options: DenoiseOptions) -> bool:
+        return self.switch is None or bool(getattr(options, self.switch))
+
+
+def _apply_method(batch: Batch) -> None:
+    method, jointly = batch.method, batch.method.denoise_jointly if len(batch.noisy) > 1 else None
+    white = batch.noisy if jointly else batch.noisy[0]
+    result = (jointly or method.denoise)(white, batch.settings, batch.context)
+    result = np.asarray(result, np.float32)
+    if result.shape != white.shape or not np.isfinite(result.sum(dtype=np.float32)):
+        raise MriLraError(
+            f"{batch.name}: method {method.name} did not return a finite image "
+            "of the same shape. Choose another method, and tell this one's authors."
         )
-        self.settings = self._settings()  # a wrong setting fails before any work is done
-        self.seconds: dict[str, float] = defaultdict(float)
-        self._axes = slice_first(scan)
-        self._mask = None if mask is None else as_volumes(mask)[..., 0].transpose(self._axes)
-        self.start()
-
-    def start(self) -> None:
-        """Begin a pass over the scan, and forget what an earlier one found."""
-        self.details: list[NDArray[np.intp]] = []  # rows of (x, y, slice, volume)
-        self.symptoms: list[Symptoms] = []
-        self._settled = False
-
-    @contextmanager
-    def timed(self, stage: str) -> Iterator[None]:
-        started = time.perf_counter()
-        yield
-        self.seconds[stage] += time.perf_counter() - started
-
-    def run_separately(self, volumes: Sequence[Volume], share: Share) -> None:
-        """Give the method one ``(slice, y, x)`` channel at a time."""
-        for volume, own in zip(volumes, divide(share, [1] * len(volumes)), strict=True):
-            with volume.channels() as channels:
-                for channel, part in zip(channels, divide(own, [1] * len(channels)), strict=True):
-                    prepared = self._prepare([channel], volume.model)
-                    denoised = self._apply(self.method.denoise, prepared.white[0], part)
-                    if self._options.detail_guard:
-                        self._guard(prepared.white[0], denoised, volume.index)
-                    self._finish(prepared, denoised[np.newaxis])
-
-    def add_up(self, volumes: Sequence[Volume], share: Share) -> SeriesSum:
-        """The sum of the volumes as the method would see them."""
-        total = np.zeros(1)
-        for white in self._whitened(volumes, share):
-            total = total + white
-        return SeriesSum(total, len(volumes))
-
-    def run_jointly(
-        self,
-        volumes: Sequence[Volume],
-        choice: VolumeChoice | None,
-        whole: SeriesSum | None,
-        share: Share,
-    ) -> VolumeChoice:
-        """Give the method all channels at once. Without a `choice`, only if that should gain.
-
-        `whole` is the sum of a longer series, of which these volumes are one set.
-        """
-        before, after = _JOINT_METHOD
-        reading, filtering, writing = divide(share, [before, after - before, 1 - after])
-        white = self._stack(volumes, whole, reading)
-        threads = self.context.threads
-        with self.timed("method"):
-            anatomy = white[:: volumes[0].width]  # an imaginary part is mostly noise
-            choice = choice or choose_from_voxels(anatomy, self.context.volume, threads)
-        if not (choice.joint and self.method.denoise_jointly):
-            del white
-            self.run_separately(volumes, (filtering[0], share[1]))
-            return choice
-        denoised = self._apply(self.method.denoise_jointly, white, filtering)
-        if self._options.detail_guard:
-            with self.timed("guard"):
-                found = restore_shared_details(white, denoised, self.context.volume, threads)
-                # The mean of the rest of the series, if it is there, counts as the last volume.
-                owners = np.minimum(found[:, 0] // volumes[0].width, len(volumes) - 1)
-                indices = np.array([volume.index for volume in volumes])[owners]
-                self._note_details(found[:, 1:], white.shape[1:], indices)
-        del white
-        # Preparing each volume again takes little time, and spares holding every step's arrays.
-        parts = zip(
-            volumes, denoised.reshape(-1, volumes[0].width, *denoised.shape[1:]), strict=False
-        )
-        for n, (volume, estimate) in enumerate(parts, 1):
-            with volume.channels() as channels:
-                self._finish(self._prepare(channels, volume.model), estimate)
-            self.context.part(*writing).progress(n / len(volumes))
-        return choice
-
-    def _stack(self, volumes: Sequence[Volume], whole: SeriesSum | None, share: Share) -> Floats:
-        """The volumes' channels, and then those of the mean of the rest of the series.
-
-        Without that, each set would keep the noise of its own mean, and sets would differ by it.
-        """
-        count, stacked = len(volumes), np.empty(0, np.float32)
-        for n, white in enumerate(self._whitened(volumes, share)):
-            if n == 0:
-                stacked = np.empty((count + (whole is not None), *white.shape), np.float32)
-            stacked[n] = white
-        if whole is not None:
-            others = whole.total - stacked[:count].sum(axis=0, dtype=np.float64)
-            stacked[count] = others / np.sqrt(whole.count - count)  # so that its noise has SD 1
-        return stacked.reshape(-1, *stacked.shape[2:])
-
-    def _whitened(self, volumes: Sequence[Volume], share: Share) -> Iterator[Floats]:
-        for n, volume in enumerate(volumes, 1):
-            with volume.channels(store=False) as channels:
-                yield self._prepare(channels, volume.model).white
-            self.context.part(*share).progress(n / len(volumes))
-
-    def _prepare(self, channels: Sequence[Channel], model: NoiseModel) -> _Prepared:
-        threads = self.context.threads
-        with self.timed("normalise"):
-            normalised = Normalised(channels, model.sigma_map.transpose(self._axes), model, threads)
-            across, *in_plane = (model.spectra[axis] for axis in self._axes)
-            spectra = [across if self.context.volume else None, *in_plane]
-            whitener = Whitener(normalised.image.shape, spectra, threads)
-            white = whitener.whiten(normalised.image)
-        if not self._settled:  # one set of settings serves the whole scan, as its record says
-            self.context = replace(self.context, contrast=_contrast(white[0]))
-            self.settings, self._settled = self._settings(), True
-        return _Prepared(normalised, whitener, white)
-
-    def _apply(
-        self, form: Callable[[Floats, Any, Context], Floats], white: Floats, share: Share
-    ) -> Floats:
-        """The result of one of the method's forms, as an array of our own."""
-        with self.timed("method"):
-            denoised = np.asarray(form(white, self.settings, self.context.part(*share)), np.float32)
-        if denoised.shape != white.shape or not np.isfinite(denoised.sum(dtype=np.float32)):
-            raise MriLraError(
-                f"{self._scan.name}: method {self.method.name} did not return a finite image "
-                "of the same shape. Choose another method, and tell this one's authors."
-            )
-        own = denoised.flags.writeable and not np.may_share_memory(denoised, white)
-        return denoised if own else denoised.copy()
-
-    def _guard(self, white: Floats, denoised: Floats, index: int) -> None:
-        with self.timed("guard"):
-            found = restore_details(white, denoised, self.context.volume, self.context.threads)
-            self._note_details(found, white.shape, index)
-            if not self.context.volume:
-                restore_texture(white, denoised, self.context.threads)
-
-    def _finish(self, prepared: _Prepared, denoised: Floats) -> None:
-        white, normalised = prepared.white, prepared.normalised
-        with self.timed("restore"):
-            whitener, floor = prepared.whitener, normalised.floor
-            denoised = whitener.restore(denoised, white, normalised.image, floor)
-            for images in zip(normalised.image, denoised, normalised.measured, strict=True):
-                self.symptoms.append(find_symptoms(*images, floor))
-            normalised.restore(denoised, self._mask, self._options.bias_correction)
-
-    def _note_details(self, places: Ints, shape: tuple[int, ...], volume: int | Ints) -> None:
-        """Keep places in a whitened channel of this `shape`, as indices into the scan's volumes."""
-        whole = [self._scan.volumes.shape[axis] for axis in self._axes]
-        unwhitened = ((places + 0.5) * np.divide(whole, shape)).astype(np.intp)
-        self.details.append(np.insert(unwhitened[:, np.argsort(self._axes)], 3, volume, axis=1))
-
-    def _settings(self) -> Settings:
-        return self.method.defaults(self.context).updated(self._options.setting_changes())
+    is_own = result.flags.writeable and not np.may_share_memory(result, white)
+    result = result if is_own else result.copy()
+    batch.denoised = result if jointly else result[np.newaxis]
 
 
-def divide(share: Share, sizes: Sequence[float]) -> list[Share]:
-    """Consecutive parts of `share`, in proportion to `sizes`."""
-    ends = np.interp(np.cumsum([0, *sizes]), [0, sum(sizes)], share).tolist()
-    return list(pairwise(ends))
+def _guard_details(batch: Batch) -> None:
+    volume, threads = batch.context.volume, batch.context.threads
+    if len(batch.noisy) > 1:
+        batch.details = restore_shared_details(batch.noisy, batch.denoised, volume, threads)
+        return
+    found = restore_details(batch.noisy[0], batch.denoised[0], volume, threads)
+    batch.details = np.insert(found, 0, 0, axis=1)
+    if not volume:
+        restore_texture(batch.noisy[0], batch.denoised[0], threads)
 
 
-def _contrast(white: Floats) -> float:
-    """The SD of the noise-free image, in noise SDs, from a sample of its rows."""
-    sample = white[:, :: max(1, min(white.size // 100_000, white.shape[1] // 16))]
-    return float(np.sqrt(max(sample.var(dtype=np.float64) - 1, 0)))
+def _weaken(scan: WholeScan) -> None:
+    """``result = noisy + strength * (denoised - noisy)``."""
+    if (strength := scan.options.strength) == 1:
+        return
+    for result, source in zip(scan.denoised.T, scan.noisy.T, strict=True):
+        with np.errstate(invalid="ignore"):
+            result[...] = np.where(result == source, source, source + strength * (result - source))
+
+
+# These run on each batch, between whitening and its inverse.
+BATCH_STAGES: tuple[Stage[Batch], ...] = (
+    Stage("method", _apply_method),
+    Stage("guard", _guard_details, "detail_guard"),
+)
+# These run once, on the finished scan.
+SCAN_STAGES: tuple[Stage[WholeScan], ...] = (Stage("strength", _weaken),)

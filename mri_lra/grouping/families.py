@@ -2,17 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 from mri_lra.core.geometry import on_one_grid
 from mri_lra.core.outcome import Reason, refusal
 from mri_lra.core.scan import Kind
-from mri_lra.io.contents import Series, Stack
+from mri_lra.io.contents import Contents, Series, Stack
+from mri_lra.options import DenoiseOptions
 
 # Siemens and UIH give the phase the next series number. Siemens XA's runs count in thousands.
 _STEPS_TO_PHASE = (1, 1000)
 _PAIR = (Kind.REAL, Kind.IMAGINARY)
+
+
+class Relatives(Protocol):
+    """Wanted stacks, the others that may be denoised with them, and all that may be a phase."""
+
+    @property
+    def stacks(self) -> Sequence[Stack]: ...
+    @property
+    def companions(self) -> Sequence[Stack]: ...
+    @property
+    def related(self) -> Sequence[Stack]: ...
 
 
 @dataclass(frozen=True)
@@ -29,6 +42,51 @@ class ContrastStacks:
 
     parts: tuple[Stack, ...]
     phase: tuple[Stack, ...] = ()
+
+
+@dataclass(frozen=True)
+class Family:
+    """The stacks that are denoised as one series, under one noise model.
+
+    `phase_given` says that the contrasts' phases are the user's, and were not found beside them.
+    """
+
+    contrasts: tuple[ContrastStacks, ...]
+    phase_given: bool = False
+
+    @property
+    def stacks(self) -> list[Stack]:
+        return [stack for contrast in self.contrasts for stack in contrast.parts]
+
+    def without_phase(self) -> list[Family]:
+        """The family, or else its real and its imaginary parts as a family each."""
+        by_kind = zip(*(contrast.parts for contrast in self.contrasts), strict=True)
+        return [Family(tuple(ContrastStacks((one,)) for one in stacks)) for stacks in by_kind]
+
+    def without(self, lost: Collection[Stack]) -> list[Family]:
+        paired = len(self.stacks) > len(self.contrasts)
+        families = self.without_phase() if paired and lost else [self]
+        kept = [tuple(c for c in one.contrasts if c.parts[0] not in lost) for one in families]
+        return [replace(self, contrasts=contrasts) for contrasts in kept if contrasts]
+
+
+def find_families(
+    groups: Iterable[Relatives], options: DenoiseOptions, phases: Mapping[Stack, Stack]
+) -> list[Family]:
+    """The family of each wanted stack, once. `phases` are those that the user gave."""
+    families: list[Family] = []
+    together = options.volumes != "separate"
+    for group in groups:
+        sources = group.related if together and options.phase == "auto" and not phases else ()
+        for stack in group.stacks:
+            if any(stack in family.stacks for family in families):
+                continue
+            partners = [*group.stacks, *group.companions] if together else [stack]
+            contrasts = contrasts_with(stack, partners, sources)
+            if stack in phases:
+                contrasts = [replace(one, phase=(phases[one.parts[0]],)) for one in contrasts]
+            families.append(Family(tuple(contrasts), stack in phases))
+    return families
 
 
 def contrasts_with(
@@ -57,6 +115,12 @@ def contrasts_with(
             if stack in found and distinct and all(found.values()):
                 return [replace(one, phase=found[one.parts[0]]) for one in contrasts]
     return contrasts
+
+
+def related_stacks(series: Series, contents: Contents) -> list[Stack]:
+    """The series' stacks and companions, and those of a series that holds its phase."""
+    phases = (one for one in contents.series if follows(one, series) and holds_only_phase(one))
+    return [*series.stacks, *series.companions, *(s for one in phases for s in one.stacks)]
 
 
 def holds_only_phase(series: Series) -> bool:

@@ -11,6 +11,7 @@ from typing import Any
 from numpy.typing import NDArray
 
 from mri_lra.core.geometry import on_one_grid, reoriented
+from mri_lra.core.notice import spelled
 from mri_lra.core.scan import Kind, Scan
 from mri_lra.errors import InputError
 from mri_lra.io.contents import Stack, listing
@@ -24,7 +25,7 @@ def assign_phases(stacks: Sequence[Stack], phases: Sequence[Stack]) -> dict[Stac
     if not magnitudes:
         raise InputError(
             f"{stacks[0].name}: it is a {stacks[0].kind} image, and only a magnitude takes a "
-            "phase. Drop --phase."
+            f"phase. Drop {spelled('phase')}."
         )
     by_header = [[one for one in phases if _matches(one, stack)] for stack in magnitudes]
     counts = [prod(stack.shape[3:]) for stack in magnitudes]
@@ -39,7 +40,7 @@ def assign_phases(stacks: Sequence[Stack], phases: Sequence[Stack]) -> dict[Stac
         raise InputError(
             f"{listing(one.name for one in phases)}: that is not one phase for each of "
             f"{listing(one.name for one in magnitudes)}. Give one for each, as stacks or as the "
-            "volumes of one file, or choose a stack with --series."
+            f"volumes of one file, or choose a stack with {spelled('series')}."
         )
     return dict(zip(magnitudes, chosen, strict=True))
 

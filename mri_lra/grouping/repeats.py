@@ -9,13 +9,7 @@ import numpy as np
 from mri_lra.core.arrays import Volumes, magnitude
 from mri_lra.core.geometry import reoriented
 from mri_lra.core.scan import Scan
-
-# Two stacks repeat each other only if their headers agree on all of these.
-_PROTOCOL = (
-    *("RepetitionTime", "EchoTime", "InversionTime", "FlipAngle", "PixelBandwidth"),
-    *("NumberOfAverages", "ReceiveCoilName", "ScanningSequence", "SequenceName", "ImageType"),
-    *("ParallelReductionFactorInPlane", "PhaseEncodingDirection", "PhaseEncodingAxis", "bvals"),
-)
+from mri_lra.grouping.protocols import can_have_repeat, same_protocol
 
 
 def find_twin(scan: Scan, scans: Sequence[Scan]) -> Scan | None:
@@ -23,16 +17,13 @@ def find_twin(scan: Scan, scans: Sequence[Scan]) -> Scan | None:
 
     Phantom QA has its own rule, `may_repeat`, which also asks for one sitting at one scanner.
     """
-    header = scan.acquisition
-    if scan.volumes.shape[3] > 1 or not (header.get("RepetitionTime") and header.get("EchoTime")):
+    if not can_have_repeat(scan):
         return None
     # Repeats are usually acquired in pairs: the first with the second, the third with the fourth.
     place = scans.index(scan)
     partner = place + 1 if place % 2 == 0 else place - 1
     for other in sorted(scans, key=lambda other: abs(scans.index(other) - partner)):
-        same = all(other.acquisition.get(key) == header.get(key) for key in _PROTOCOL)
-        same &= (other.kind, other.slice_thickness) == (scan.kind, scan.slice_thickness)
-        if same and not (other.already_denoised or scan.already_denoised):
+        if same_protocol(scan, other) and not (other.already_denoised or scan.already_denoised):
             volumes = reoriented(other, scan)
             if volumes is not None and 0 < _distance(scan, volumes) < np.inf:
                 return other

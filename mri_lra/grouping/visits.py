@@ -1,42 +1,31 @@
-"""Read each series' Occasion, whatever its format, and sort series into visits to a scanner."""
+"""Which series were made in one visit to a scanner."""
 
 from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Sequence
-from contextlib import suppress
-from datetime import date, time
+from datetime import date, datetime, time
+from math import inf
 
-from mri_lra.core.scan import Scan
-from mri_lra.errors import InputError
-from mri_lra.io import sidecars
 from mri_lra.io.contents import Group
-from mri_lra.io.dicom.load import DicomSource
-from mri_lra.io.dicom.occasion import dicom_occasion
-from mri_lra.io.occasion import SAME_VISIT_SECONDS, Occasion, seconds_apart, sidecar_occasion
+from mri_lra.io.occasion import Occasion
+from mri_lra.io.occasion_reader import group_occasion
+
+# Chosen: scans of one visit follow each other within this time, or share a study and a day.
+SAME_VISIT_SECONDS = 3600
 
 
-def scan_occasion(scan: Scan) -> Occasion:
-    if isinstance(scan.source, DicomSource):
-        return dicom_occasion(scan.source.grid.first)
-    return sidecar_occasion(sidecars.fields(getattr(scan.source, "sidecars", {})) or {})
-
-
-def _group_occasion(group: Group) -> Occasion:
-    """Without reading a file's voxels. A fault is reported later, when they are read."""
-    series = group.series
-    with suppress(InputError):
-        if frame := next((frame for one in series.instances for frame in one.frames), None):
-            return dicom_occasion(frame)
-        if series.paths:
-            return sidecar_occasion(sidecars.fields(sidecars.read(series.paths[0])) or {})
-        return scan_occasion(group.stacks[0].load())
-    return Occasion()
+def seconds_apart(first: Occasion, second: Occasion) -> float | None:
+    """None without both times. Scans without a date are taken to be of one day."""
+    if first.clock is None or second.clock is None:
+        return None
+    start = datetime.combine(first.day or date.min, first.clock)
+    return abs((datetime.combine(second.day or date.min, second.clock) - start).total_seconds())
 
 
 def into_visits(groups: Sequence[Group]) -> list[list[Group]]:
     """The groups that may hold one another's repeats and noise scans, and so are read together."""
-    occasions = {id(group): _group_occasion(group) for group in groups}
+    occasions = {id(group): group_occasion(group) for group in groups}
     studies = Counter(occasion.study for occasion in occasions.values())
 
     def place(group: Group) -> tuple[str, str, str]:
@@ -67,3 +56,13 @@ def into_visits(groups: Sequence[Group]) -> list[list[Group]]:
         else:
             visits.append([group])
     return visits
+
+
+def same_visit(first: Occasion, second: Occasion) -> bool:
+    """Whether two acquisitions at one scanner were made in one sitting."""
+    apart, same_day = seconds_apart(first, second), first.day == second.day
+    if first.study and first.study == second.study:
+        return same_day or (apart or inf) <= SAME_VISIT_SECONDS
+    if first.study and not (first.day and apart):
+        return False  # two studies, and no times that show them to be one sitting
+    return same_day if apart is None else apart <= SAME_VISIT_SECONDS

@@ -9,10 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from mri_lra.core.geometry import Affine
-from mri_lra.core.outcome import Outcome
+from mri_lra.core.outcome import Outcome, refusal
 from mri_lra.core.scan import Kind, Scan
 from mri_lra.errors import InputError
 from mri_lra.io.files.names import Format, volume_format
+from mri_lra.options import GivenKind
 
 Selectors = str | int | Iterable[str | int] | None
 _MOST_NAMES_LISTED = 12
@@ -51,6 +52,15 @@ class Stack:
         names = ("name", "spacing", "kind", "skip_reason", "already_denoised", "regular")
         facts = {name: getattr(scan, name) for name in names}
         return cls(shape=scan.data.shape, affine=scan.affine, load=lambda: scan, **facts)
+
+    def as_magnitude(self) -> Stack:
+        """The stack, whatever its name or header says that it holds."""
+
+        def load() -> Scan:
+            return replace(self.load(), kind=kind, skip_reason=None)
+
+        kind = Kind.COMPLEX if self.kind is Kind.COMPLEX else Kind.MAGNITUDE
+        return replace(self, kind=kind, skip_reason=None, load=load)
 
     def renamed(self, name: str) -> Stack:
         if name == self.name:
@@ -107,6 +117,10 @@ class Group:
     carried: Sequence[Stack] = ()
     related: Sequence[Stack] = ()
 
+    @property
+    def companions(self) -> Sequence[Stack]:
+        return self.series.companions
+
 
 @dataclass(frozen=True, eq=False)
 class Contents:
@@ -119,6 +133,21 @@ class Contents:
     @property
     def stacks(self) -> list[Stack]:
         return [stack for series in self.series for stack in series.stacks]
+
+    def taken_as(self, kind: GivenKind, selectors: Selectors) -> Contents:
+        """Apply the option `kind` to each series in whose chosen stacks nothing else is usable."""
+        if kind == "auto":
+            return self
+        chosen = select(self, selectors)
+
+        def overruled(series: Series) -> Series:
+            own = chosen.get(series, ())
+            if not all(map(refusal, own)):
+                return series
+            stacks = tuple(one.as_magnitude() if one in own else one for one in series.stacks)
+            return replace(series, stacks=stacks)
+
+        return replace(self, series=tuple(map(overruled, self.series)))
 
     @property
     def paths(self) -> set[Path]:

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from mri_lra.core.notice import Notice, spelled
 from mri_lra.core.outcome import Outcome
 from mri_lra.errors import InputError
 from mri_lra.io import sidecars
@@ -41,7 +42,7 @@ def _if_whole(series: Series, unfinished: Unfinished) -> Series:
         return series
     damage = (
         f"{path}: it is part of an incomplete output, whose run was killed or is still moving its "
-        "files into place. Run that command again with --force."
+        f"files into place. Run that command again with {spelled('force', True)}."
     )
     return replace(series, stacks=(), damage=damage)
 
@@ -122,6 +123,8 @@ def find_volumes(paths: Sequence[Path]) -> list[Series]:
         except InputError as error:
             name, file_format = split_suffix(path)[0], volume_format(path)
             files = (path, *files_written(path), *sidecars.find(path))
-            found.append(Series(name=name, format=file_format, paths=files, damage=str(error)))
+            found.append(
+                Series(name=name, format=file_format, paths=files, damage=Notice.of(error))
+            )
         taken.update(found[-1].paths)
     return found

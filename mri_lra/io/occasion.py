@@ -9,15 +9,13 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from datetime import date, datetime, time
+from datetime import date, time
 from enum import StrEnum
 from math import isfinite
 from typing import Any
 
 from mri_lra.core.formatting import without_controls
 
-# Chosen: scans of one visit follow each other within this time, or share a study and a day.
-SAME_VISIT_SECONDS = 3600
 # Anonymisers write years such as 1, 1900 and 1970, from before there were MR scanners, or 9999.
 _YEARS = range(1980, 2100)
 _NO_DATE = "the header has no date"
@@ -63,14 +61,6 @@ class Occasion:
     series: str = ""
     transmit_gain: float | None = None
     gain_unit: GainUnit | None = None
-
-
-def seconds_apart(first: Occasion, second: Occasion) -> float | None:
-    """None without both times. Scans without a date are taken to be of one day."""
-    if first.clock is None or second.clock is None:
-        return None
-    start = datetime.combine(first.day or date.min, first.clock)
-    return abs((datetime.combine(second.day or date.min, second.clock) - start).total_seconds())
 
 
 def stated(text: object) -> str:

@@ -12,6 +12,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from mri_lra.core.acquisition import LIST_KEYS, NUMBER_KEYS, TEXT_KEYS
+from mri_lra.core.notice import Notice
 from mri_lra.core.provenance import PROVENANCE_KEY, Provenance
 from mri_lra.io.files import limits
 from mri_lra.io.files.faults import parsing
@@ -23,23 +25,6 @@ _ROUNDING = {".bval": 1.0, ".bvec": 0.01}
 _TYPE_KEYS = ("ImageType", "ImageTypeText", "ComplexImageComponent")
 _KIND_ENTRY = re.compile(
     rf"""\b({"|".join(_TYPE_KEYS)}|Units)\W?\s*:\s*(?:\[([^][]*)\]|["']([^"']*)["'])"""
-)
-
-# Only these reach reports: a sidecar's other keys may name a patient, a date or a site.
-_DESCRIPTIVE_KEYS = frozenset(
-    """Modality Manufacturer ManufacturersModelName SoftwareVersions ReceiveCoilName
-    CoilCombinationMethod BodyPart PatientPosition SeriesDescription ProtocolName ImageType
-    MRAcquisitionType ScanningSequence SequenceVariant ScanOptions SequenceName PulseSequenceName
-    ParallelAcquisitionTechnique InPlanePhaseEncodingDirectionDICOM PhaseEncodingAxis
-    PhaseEncodingDirection CoilElement SliceTiming""".split()  # noqa: SIM905
-)
-_NUMERIC_KEYS = frozenset(
-    """MagneticFieldStrength ImagingFrequency SeriesNumber EchoTime EchoNumber RepetitionTime
-    InversionTime FlipAngle EchoTrainLength NumberOfAverages PixelBandwidth SliceThickness
-    SpacingBetweenSlices PercentSampling PercentPhaseFOV PhaseEncodingSteps FrequencyEncodingSteps
-    BaseResolution AcquisitionMatrixPE ReconMatrixPE PartialFourier ParallelReductionFactorInPlane
-    ParallelReductionFactorOutOfPlane MultibandAccelerationFactor EffectiveEchoSpacing
-    TotalReadoutTime RepetitionTimeExcitation""".split()  # noqa: SIM905
 )
 
 
@@ -62,14 +47,11 @@ def read_file(path: Path) -> bytes:
 
 def fields(sidecars: Mapping[str, bytes]) -> dict[str, Any] | None:
     """The JSON sidecar's keys: empty if there is none, and None if it is not a JSON object."""
-    content = sidecars.get(".json", b"{}")
-    for encoding in (json.detect_encoding(content), "cp1252"):
-        try:
-            parsed = json.loads(content.decode(encoding), strict=False)
-        except (ValueError, RecursionError):
-            continue
-        return parsed if isinstance(parsed, dict) else None
-    return None
+    try:
+        parsed = json.loads(decoded(sidecars.get(".json", b"{}")), strict=False)
+    except (ValueError, RecursionError):
+        return None
+    return parsed if isinstance(parsed, dict) else None
 
 
 def salvaged(sidecars: Mapping[str, bytes]) -> dict[str, Any] | None:
@@ -94,16 +76,25 @@ def image_types(keys: Mapping[str, Any]) -> list[list[Any]]:
 
 
 def acquisition(keys: Mapping[str, Any]) -> dict[str, Any]:
-    """The acquisition parameters among a sidecar's keys, without blanks such as "n/a" or NaN."""
+    """The acquisition parameters among a sidecar's keys, without blanks such as "n/a" or NaN.
+
+    No other key is read, since it may name a patient, a date or a site.
+    """
     found: dict[str, Any] = {}
     for key, value in keys.items():
-        if key in _DESCRIPTIVE_KEYS and value and isinstance(value, str | list):
+        if key in TEXT_KEYS and value and isinstance(value, str | list):
             found[key] = value
-        elif key in _NUMERIC_KEYS:
+        elif key in NUMBER_KEYS | LIST_KEYS:
             with suppress(TypeError, ValueError, OverflowError):
-                if np.isfinite(number := float(value)):
-                    found[key] = int(number) if number.is_integer() else number
+                several = key in LIST_KEYS and isinstance(value, list) and value
+                found[key] = list(map(_number, value)) if several else _number(value)
     return found
+
+
+def _number(value: Any) -> float:
+    if not np.isfinite(number := float(value)):
+        raise ValueError(number)
+    return int(number) if number.is_integer() else number
 
 
 def b_values(sidecars: Mapping[str, bytes]) -> dict[str, Any]:
@@ -129,17 +120,23 @@ def _numbers(sidecars: Mapping[str, bytes], suffix: str) -> list[float]:
         return []
 
 
-def doubts(sidecars: Mapping[str, bytes], volumes: int) -> Iterator[str]:
+def doubts(sidecars: Mapping[str, bytes], volumes: int) -> Iterator[Notice]:
     """Say which sidecars do not fit a scan with this many volumes."""
     if fields(sidecars) is None:
-        yield "the JSON sidecar is not a valid JSON object; only its image type is read"
+        yield Notice.warning(
+            "invalid-sidecar",
+            "the JSON sidecar is not a valid JSON object; only its image type is read",
+        )
     for suffix, content in sidecars.items():
         expected = volumes * (3 if suffix.startswith(".bvec") else 1)
         found = len(decoded(content).replace(",", " ").split())
         if suffix != ".json" and found != expected:
             yield (
-                f"the {suffix} sidecar holds {found} numbers, but {volumes} volumes need "
-                f"{expected}; it is copied as it is"
+                Notice.warning(
+                    "sidecar-mismatch",
+                    f"the {suffix} sidecar holds {found} numbers, but {volumes} volumes need "
+                    f"{expected}; it is copied as it is",
+                )
             )
 
 
@@ -153,6 +150,14 @@ def with_provenance(
     earlier = keys.get(PROVENANCE_KEY)
     keys[PROVENANCE_KEY] = [*(earlier if isinstance(earlier, list) else []), provenance.as_json()]
     return {**sidecars, ".json": json_bytes(keys)}
+
+
+def say_the_same(suffix: str, first: bytes, second: bytes) -> bool:
+    """Whether two sidecars describe one scan, whatever was done to it."""
+    keys = [fields({suffix: content}) if suffix == ".json" else None for content in (first, second)]
+    if keys[0] is None or keys[1] is None:
+        return first == second
+    return keys[0] | {PROVENANCE_KEY: None} == keys[1] | {PROVENANCE_KEY: None}
 
 
 def json_bytes(keys: Mapping[str, Any]) -> bytes:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-from pathlib import Path
 from typing import Any
 
 from mri_lra.core.outcome import refusal
@@ -28,7 +27,7 @@ def only_stack(contents: Contents) -> Stack:
 def read_one(image: Any) -> Scan:
     """Load a path or an object outside a run, where no output can endanger its files."""
     if not isinstance(image, str | os.PathLike):
-        return only_stack(Contents(Path("image"), (open_image(image).series,))).load()
+        return only_stack(open_image(image).contents).load()
     contents = discover(image)
     if damage := next((series.damage for series in contents.series if series.damage), None):
         raise InputError(damage)

@@ -14,7 +14,6 @@ from functools import partial
 import numpy as np
 
 from mri_lra.core.arrays import Floats
-from mri_lra.errors import OptionError
 from mri_lra.kernels.algebra import centre, project, shift
 from mri_lra.kernels.collaborative import GroupFilter, Groups, filter_groups, match_groups
 from mri_lra.kernels.patches import Grouping
@@ -26,7 +25,7 @@ from mri_lra.options import RankRule, Wiener
 
 _TAPER = 2.0
 # Derived: the largest patch at the default depth. The cost goes with the cube of this.
-_MOST_PATCH_VOXELS = 768
+SLOW_PATCH_VOXELS = 768
 _LONGEST_SLICE_STEP = 3
 _HEAVY_NOISE_CONTRAST = 3.2
 # Fitted: components after this many are mostly noise. Their groups are decomposed only if their
@@ -59,14 +58,6 @@ class ApcasSettings(Settings):
     joint_radius: int = setting(15, 1, 64)
     joint_group: int = setting(64, 2, 256)
     joint_noise: float = setting(1.8, 0.05, 8)
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if (voxels := self.patch**2 * self.patch_depth) > _MOST_PATCH_VOXELS:
-            raise OptionError(
-                f"patch={self.patch} with patch_depth={self.patch_depth} makes patches of {voxels} "
-                f"voxels, over the limit of {_MOST_PATCH_VOXELS}. Lower one of them."
-            )
 
 
 _VOLUME = ApcasSettings(

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mri_lra.core.notebook import card, dataframe, facts_table
+from mri_lra.core.notice import Notice, Severity, spelled
 from mri_lra.errors import OptionError
 from mri_lra.options import MOST_COILS
 
@@ -18,7 +19,7 @@ Spectrum = NDArray[np.float64]
 
 
 class Doubt(StrEnum):
-    """A reason not to trust a noise model. `message` says it in words, with the remedy."""
+    """A reason not to trust a noise model. `notice` says it in words, with the remedy."""
 
     ROUGH_LEVEL = "rough-level"
     UNCERTAIN_FLOOR = "uncertain-floor"
@@ -29,35 +30,51 @@ class Doubt(StrEnum):
 
     @property
     def message(self) -> str:
-        return _DOUBT_MESSAGES[self]
+        return self.notice
+
+    @property
+    def notice(self) -> Notice:
+        title, rest, remedy = _DOUBT_WORDS[self]
+        options = {name: spelled(name) for name in ("sigma", "coils", "noise", "estimator")}
+        return Notice.warning(self.value, title + rest, remedy.format(**options), title)
 
 
-_DOUBT_MESSAGES = {
+# The opening words of each doubt, the rest of it, and the remedy.
+_DOUBT_WORDS = {
     Doubt.ROUGH_LEVEL: (
-        "The noise level is rough, because anatomy here is as fine as the noise. Its low end is "
-        "used, so some noise may stay. If you know the level, give it with --sigma."
+        "The noise level is rough",
+        ", because anatomy here is as fine as the noise. Its low end is used, so some noise may "
+        "stay.",
+        "If you know the level, give it with {sigma}.",
     ),
     Doubt.UNCERTAIN_FLOOR: (
-        "The noise floor is uncertain. Only the part that is proven counts, so dark tissue may "
-        "stay too bright. If you know the coil count, give it with --coils."
+        "The noise floor is uncertain",
+        ". Only the part that is proven counts, so dark tissue may stay too bright.",
+        "If you know the coil count, give it with {coils}.",
     ),
     Doubt.REFUTED_FLOOR: (
-        "Tissue lay under the estimated noise floor, so that of one coil was used. If you know "
-        "the coil count, give it with --coils."
+        "Tissue lay under the estimated noise floor",
+        ", so that of one coil was used.",
+        "If you know the coil count, give it with {coils}.",
     ),
     Doubt.ANATOMY_REMOVED: (
-        "The residual holds anatomy, so the wavelet MAD reads too high here. Leave out "
-        "--estimator, or give --sigma."
+        "The residual holds anatomy",
+        ", so the wavelet MAD reads too high here.",
+        "Leave out {estimator}, or give {sigma}.",
     ),
     Doubt.GIVEN_LEVEL_HIGH: (
-        "The given noise level is well above what the scan shows, so denoising blurs anatomy. "
-        "Check --sigma or --noise, or leave it out."
+        "The given noise level is well above what the scan shows",
+        ", so denoising blurs anatomy.",
+        "Check {sigma} or {noise}, or leave it out.",
     ),
     Doubt.GIVEN_FLOOR_HIGH: (
-        "The given noise floor is higher than the scan supports, so removing it may darken "
-        "tissue. Check --coils, --sigma or --noise, or leave it out."
+        "The given noise floor is higher than the scan supports",
+        ", so removing it may darken tissue.",
+        "Check {coils}, {sigma} or {noise}, or leave it out.",
     ),
 }
+# The codes of a model's notes, by the figure whose origin they tell.
+SIGMA_SOURCE, COILS_SOURCE = "sigma-source", "coils-source"
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -96,11 +113,12 @@ class NoiseModel:
     coils: float = 1
     spectra: tuple[Spectrum | None, ...] = field(default=(None, None, None), repr=False)
     volume_scales: tuple[float, ...] = field(default=(), repr=False)
-    notes: tuple[str, ...] = field(default=(), repr=False)
+    notes: tuple[Notice, ...] = field(default=(), repr=False)
     level_error: float = field(default=0.0, repr=False)
     doubts: tuple[Doubt, ...] = field(default=(), repr=False)
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "notes", tuple(Notice.of(n, Severity.NOTE) for n in self.notes))
         names = get_args(Distribution)
         checks = {
             f"distribution must be one of {', '.join(names)}": self.distribution in names,

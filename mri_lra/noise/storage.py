@@ -6,6 +6,7 @@ import json
 import os
 import zipfile
 import zlib
+from itertools import repeat
 from math import prod
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from mri_lra.core.notice import Notice
 from mri_lra.errors import InputError, OutputError
 from mri_lra.noise.model import Doubt, NoiseModel
 
@@ -32,6 +34,7 @@ def save_model(model: NoiseModel, path: str | os.PathLike[str]) -> None:
         "spectra": [None if power is None else power.tolist() for power in model.spectra],
         "volume_scales": [float(scale) for scale in model.volume_scales],
         "notes": list(model.notes),
+        "note_codes": [note.code for note in model.notes],
         "level_error": float(model.level_error),
         "doubts": list(model.doubts),
         "shape": model.sigma_map.shape,
@@ -72,7 +75,7 @@ def _array(archive: Any, name: str) -> NDArray[np.uint8]:
 
 
 def _model(header: dict[str, Any], packed: NDArray[np.uint8]) -> NoiseModel:
-    coils = float(header["coils"])
+    coils, notes = float(header["coils"]), map(str, header["notes"])
     return NoiseModel(
         sigma=float(header["sigma"]),
         sigma_map=np.broadcast_to(_unpack(packed), header["shape"]),
@@ -80,8 +83,8 @@ def _model(header: dict[str, Any], packed: NDArray[np.uint8]) -> NoiseModel:
         coils=int(coils) if coils.is_integer() else coils,
         spectra=tuple(None if p is None else np.array(p, np.float64) for p in header["spectra"]),
         volume_scales=tuple(float(scale) for scale in header["volume_scales"]),
-        notes=tuple(str(note) for note in header["notes"]),
-        # These two are optional: older files lack them, and older readers pass over them.
+        # These three are optional: older files lack them, and older readers pass over them.
+        notes=tuple(map(Notice.note, header.get("note_codes", repeat("other")), notes)),
         level_error=float(header.get("level_error", 0)),
         doubts=tuple(map(Doubt, header.get("doubts", ()))),
     )

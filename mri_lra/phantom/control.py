@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from statistics import fmean, median
 
-from mri_lra.phantom.limits import Limit, Limits
-from mri_lra.phantom.measures import Scale, scale_of
-from mri_lra.phantom.records import LimitCheck, Measure, Reading, Verdict
+from mri_lra.phantom.limits import Limits
+from mri_lra.phantom.measures import Limit, Measure, Scale
+from mri_lra.phantom.records import LimitCheck, Reading, Verdict, scale_of
 
 _DRIFT_SPAN = 5  # measurements; chosen, so that two odd weeks do not move their median
 _WEEK = timedelta(days=7)

@@ -15,9 +15,12 @@ from scipy import ndimage
 
 from mri_lra.core.arrays import magnitude
 from mri_lra.core.geometry import reoriented
+from mri_lra.core.notice import spelled
 from mri_lra.core.scan import Kind, Scan
-from mri_lra.io.occasion import SAME_VISIT_SECONDS, Occasion, seconds_apart
-from mri_lra.phantom.protocol import RECEIVER_SETTINGS, describe, differing, scanner_of
+from mri_lra.grouping.protocols import RECEIVER_SETTINGS, can_have_repeat, differing, same_encoding
+from mri_lra.grouping.visits import same_visit, seconds_apart
+from mri_lra.io.occasion import Occasion
+from mri_lra.phantom.protocol import describe, scanner_of
 from mri_lra.phantom.recognise import (
     Sighting,
     is_noise,
@@ -30,8 +33,6 @@ from mri_lra.phantom.records import Reading
 # Chosen: a repeat's shading differs by under 0.05 of the signal, two elements' by over 0.5.
 _OTHER_SHADING = 0.25
 _MOST_ELEMENTS = 128
-# Repeats must agree on these too. They make no line, since converters write them differently.
-_ENCODING = ("PhaseEncodingDirection", "bvals")
 _PLANNING = re.compile(r"locali[sz]|scout|survey|\b(3|three|tri).?pl|calibration", re.IGNORECASE)
 
 
@@ -85,7 +86,8 @@ def why_unsuitable(scan: Scan, others: Sequence[Scan], chosen: bool) -> str | No
     header = scan.acquisition
     words = f"{header.get('SeriesDescription', '')} {header.get('ImageType', '')}"
     if not chosen and _PLANNING.search(words.replace("_", " ")):
-        return "it is a localiser or a calibration scan; name it with --series to measure it"
+        remedy = f"name it with {spelled('series')} to measure it"
+        return f"it is a localiser or a calibration scan; {remedy}"
     if scan.kind in (Kind.REAL, Kind.IMAGINARY) and any(
         other.kind is Kind.MAGNITUDE
         and other.acquisition.get("SeriesNumber", -1) == header.get("SeriesNumber")
@@ -104,7 +106,7 @@ def exposures_of(stacks: Sequence[tuple[Scan, Occasion]]) -> list[Exposure]:
         # Some scanners give each element a series of its own, at one and the same time.
         if header.get("CoilElement") and occasion.clock is not None:
             series = occasion.day, occasion.clock
-        key = series, header.get("EchoTime"), scan.kind, scan.data.shape, scan.affine.tobytes()
+        key = series, str(header.get("EchoTime")), scan.kind, scan.data.shape, scan.affine.tobytes()
         by_series[key].append((scan, occasion))
     exposures = [one for members in by_series.values() for one in _exposures(members)]
     return sorted(
@@ -119,7 +121,7 @@ def exposures_of(stacks: Sequence[tuple[Scan, Occasion]]) -> list[Exposure]:
 
 def _exposures(members: list[tuple[Scan, Occasion]]) -> Iterator[Exposure]:
     labels = [
-        scan.acquisition.get("CoilElement") or occasion.elements for scan, occasion in members
+        str(scan.acquisition.get("CoilElement") or occasion.elements) for scan, occasion in members
     ]
     if all(labels) and len(set(labels)) == len(labels) > 1:
         named = zip(members, labels, strict=True)
@@ -178,15 +180,13 @@ def shading_differs(first: NDArray[np.float32], second: NDArray[np.float32]) -> 
 
 
 def may_repeat(first: Exposure, second: Exposure) -> bool:
-    """Whether the headers allow it. Without TR and TE there is nothing to go by."""
-    header = first.scan.acquisition
-    return bool(
-        header.get("RepetitionTime")
-        and header.get("EchoTime")
-        and first.scan.volumes.shape[3] == second.scan.volumes.shape[3] == 1
+    """Whether the headers allow it."""
+    return (
+        can_have_repeat(first.scan)
+        and can_have_repeat(second.scan)
         and _together(first, second)
         and not differing(first.header.settings, second.header.settings)
-        and all(header.get(key) == second.scan.acquisition.get(key) for key in _ENCODING)
+        and same_encoding(first.scan, second.scan)
         and reoriented(second.scan, first.scan) is not None
     )
 
@@ -216,13 +216,4 @@ def _together(first: Exposure, second: Exposure) -> bool:
         (scanner_of(one.header), one.header.coil, {c.header.element for c in one.channels})
         for one in (first, second)
     ]
-    if setups[0] != setups[1]:
-        return False
-    apart = seconds_apart(first.occasion, second.occasion)
-    if first.occasion.study and first.occasion.study == second.occasion.study:
-        return first.header.date == second.header.date or (apart or np.inf) <= SAME_VISIT_SECONDS
-    if first.occasion.study and not (first.header.date and apart):
-        return False  # two studies, and no times that show them to be one sitting
-    if apart is None:
-        return first.header.date == second.header.date
-    return apart <= SAME_VISIT_SECONDS
+    return setups[0] == setups[1] and same_visit(first.occasion, second.occasion)

@@ -8,8 +8,9 @@ from math import ceil, pi, sqrt
 import numpy as np
 from scipy import signal
 
+from mri_lra.core.acquisition import sequence_tr
 from mri_lra.core.arrays import Floats, Mask, Reals
-from mri_lra.core.scan import Scan, sequence_tr
+from mri_lra.core.scan import Scan
 from mri_lra.phantom.outline import Ellipse, Outline
 from mri_lra.phantom.recognise import SIGNAL_SHARE
 from mri_lra.quality.snr.sampling import NotMeasurableError

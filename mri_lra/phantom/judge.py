@@ -6,18 +6,19 @@ from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 
+from mri_lra.core.notice import Notice
 from mri_lra.phantom.control import ControlChart
 from mri_lra.phantom.limits import Limits, Service
 from mri_lra.phantom.lines import changes, current, into_lines, predecessor, same_setup
-from mri_lra.phantom.measures import scale_of
+from mri_lra.phantom.measures import MAIN_MEASURES, Measure
 from mri_lra.phantom.records import (
     LeftOut,
     LimitCheck,
-    Measure,
     QaResult,
     QaScan,
     Reading,
     Verdict,
+    scale_of,
 )
 
 _DEAD_SHARE = 10.0  # percent of the median element; chosen
@@ -59,7 +60,7 @@ def _beside_remeasurement(scan: QaScan, afresh: Reading | None) -> QaScan:
     if afresh is None:
         return scan
     figures = []
-    for measure in (Measure.SNR, Measure.UNIFORMITY, Measure.GHOSTING):
+    for measure in MAIN_MEASURES:
         scale = scale_of(measure, afresh)
         if (text := scale.text(afresh.value(measure))) != scale.text(scan.reading.value(measure)):
             figures.append(f"{scale.title} {text}")
@@ -69,7 +70,7 @@ def _beside_remeasurement(scan: QaScan, afresh: Reading | None) -> QaScan:
         f"These are the figures that the history already held. This run measured "
         f"{', '.join(figures)}. To keep those, rename the ROI or start a new history."
     )
-    return replace(scan, notes=(*scan.notes, note))
+    return replace(scan, notes=(*scan.notes, Notice.note("remeasured", note)))
 
 
 def _charts(limits: Limits) -> list[ControlChart]:
@@ -91,7 +92,9 @@ def _name_element_fault(check: LimitCheck) -> LimitCheck:
 def _judge_undated(reading: Reading, limits: Limits) -> QaScan:
     note = f"It is in no trend and has no place in the order, because {reading.date_problem}."
     checks = _checks(_charts(limits), reading)
-    return QaScan(reading=reading, checks=checks, notes=(note, *reading.notes))
+    return QaScan(
+        reading=reading, checks=checks, notes=(Notice.note("undated", note), *reading.notes)
+    )
 
 
 def _judge_line(
@@ -103,17 +106,20 @@ def _judge_line(
         notes, restarts = [], (latest := limits.last_service(reading)) is not service
         if restarts and latest:
             charts, service = _charts(limits), latest
-            notes.append(_about_service(latest))
+            notes.append(Notice.note("serviced", _about_service(latest)))
         checks = _checks(charts, reading)
         if before and place == 0:
-            notes.append(
+            text = (
                 f"This starts a new line, with a baseline of its own. Changed since "
                 f"{before.date}: {'; '.join(changes(before, reading))}."
             )
+            notes.append(Notice.note("new-line", text))
         if before and limits.last_service(before) is latest:
             checks = _with_lost_comparison(checks, before, reading, first=place == 0)
-        notes += _changes_within_line(line[place - 1], reading) if place else ()
-        notes += _about_identity(reading, times[reading.when], first=place == 0)
+        changed = _changes_within_line(line[place - 1], reading) if place else ()
+        notes += (Notice.note("setup-changed", text) for text in changed)
+        doubts = _about_identity(reading, times[reading.when], first=place == 0)
+        notes += (Notice.note("identity-doubtful", text) for text in doubts)
         yield QaScan(
             reading=reading,
             checks=checks,

@@ -7,53 +7,18 @@ from dataclasses import dataclass, field, replace
 from datetime import datetime
 from fnmatch import fnmatchcase
 
+from mri_lra.phantom.measures import MEASURES, Limit, Measure
 from mri_lra.phantom.recognise import Subject
-from mri_lra.phantom.records import Measure, Reading
+from mri_lra.phantom.records import Reading
 
 # Published: the ACR's limits, as tabulated in J Appl Clin Med Phys 23(8):e13730.
-_UNIFORMITY, _UNIFORMITY_3T, _GHOSTING = 87.5, 82.0, 2.5
+_UNIFORMITY = 87.5
+_UNIFORMITY_3T = 82.0
 # In tesla. Scanners that are sold as 3 T state from 2.89, and the ACR has no limit beyond them.
 _FROM_3T, _BEYOND_3T = 2.5, 3.5
 _MHZ_PER_TESLA = 42.577
 BASELINE_COUNT = 8
 
-
-@dataclass(frozen=True, kw_only=True)
-class Limit:
-    """The limits on one figure. None is no limit.
-
-    Attributes
-    ----------
-    minimum, maximum
-        A value beyond these fails. They are in the figure's own unit.
-    warn_minimum
-        A value below this warns.
-    warn, fail
-        How far a value may lie from the baseline, in the measure's unit of change.
-    drift
-        How far the median of the latest values may lie from it.
-    baseline
-        A fixed baseline, in place of the mean of the first measurements.
-    """
-
-    minimum: float | None = None
-    maximum: float | None = None
-    warn_minimum: float | None = None
-    warn: float | None = None
-    fail: float | None = None
-    drift: float | None = None
-    baseline: float | None = None
-
-
-# Chosen. Those for SNR catch a 10% step at once, and seldom alarm at a weekly scatter of 2%.
-USUAL_LIMITS = {
-    Measure.SNR: Limit(warn=6, fail=8, drift=4),
-    Measure.UNIFORMITY: Limit(warn=4, drift=3),
-    Measure.GHOSTING: Limit(maximum=_GHOSTING, warn=1, drift=0.5),
-    Measure.FREQUENCY: Limit(warn=2.5),
-    Measure.TRANSMIT_GAIN: Limit(warn=10, drift=7),
-    Measure.ELEMENT_SHARE: Limit(minimum=30, warn_minimum=65),
-}
 
 # What a rule may select by, and the attributes of a reading that it is compared with.
 SELECTORS = {
@@ -141,7 +106,7 @@ class Limits:
 
 
 def _usual(measure: Measure, reading: Reading, scatter: float) -> Limit:
-    limit = USUAL_LIMITS[measure]
+    limit = MEASURES[measure].usual
     if limit.warn and limit.fail and limit.drift and (wider := 3 * scatter / limit.warn) > 1:
         warn, fail, drift = (round(wider * x, 1) for x in (limit.warn, limit.fail, limit.drift))
         limit = replace(limit, warn=warn, fail=fail, drift=drift)

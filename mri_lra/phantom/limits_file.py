@@ -12,26 +12,14 @@ from math import inf, isfinite
 from pathlib import Path
 from typing import Any, NoReturn
 
+from mri_lra.core.notice import spelled
 from mri_lra.errors import InputError
 from mri_lra.io.files.text import read_text
-from mri_lra.phantom.limits import SELECTORS, USUAL_LIMITS, Limits, Rule, Scope, Service
-from mri_lra.phantom.records import Measure
+from mri_lra.phantom.limits import SELECTORS, Limits, Rule, Scope, Service
+from mri_lra.phantom.measures import MEASURES, Measure
 
 LIMITS_VERSION = 1
 
-_LEVELS, _CHANGES = ("minimum", "maximum", "baseline"), ("warn", "fail", "drift")
-# For each measure, its keys and their ranges. The lower ends turn away fractions meant as percent.
-_RANGES: dict[Measure, dict[str, tuple[float, float]]] = {
-    Measure.SNR: dict.fromkeys(_LEVELS, (1, inf)) | dict.fromkeys(_CHANGES, (1, 100)),
-    Measure.UNIFORMITY: dict.fromkeys(("minimum", "baseline"), (2, 100))
-    | dict.fromkeys(_CHANGES, (0.1, 100)),
-    Measure.GHOSTING: {"maximum": (0.1, 100), "baseline": (0, 100)}
-    | dict.fromkeys(_CHANGES, (0.01, 100)),
-    Measure.FREQUENCY: dict.fromkeys(("minimum", "maximum"), (0.01, 1000))
-    | dict.fromkeys(("warn", "fail"), (0.01, 1e5)),
-    Measure.TRANSMIT_GAIN: dict.fromkeys(_LEVELS, (1, inf)) | dict.fromkeys(_CHANGES, (1, 100)),
-    Measure.ELEMENT_SHARE: dict.fromkeys(("minimum", "warn_minimum"), (1, 100)),
-}
 _SPELLINGS = {"center_frequency": "centre_frequency", "min": "minimum", "max": "maximum"}
 _RULE_KEYS = (*Measure, "baseline_count")
 # Three decimals could as well be a thousands separator.
@@ -61,7 +49,7 @@ class _Parser:
 
     def limits(self, content: dict[str, Any]) -> Limits:
         if not content:
-            self._refuse("it sets nothing", "Write limits in it, or leave --limits out")
+            self._refuse("it sets nothing", f"Write limits in it, or leave {spelled('limits')} out")
         top = self._table(content, "the top level", (*_RULE_KEYS, "version", "rule", "service"))
         if top.get("version", LIMITS_VERSION) not in (LIMITS_VERSION, str(LIMITS_VERSION)):
             self._refuse(f"version {top['version']!r} is not known", "Upgrade mri-lra")
@@ -106,7 +94,7 @@ class _Parser:
     def _rule(self, table: Mapping[str, Any], scope: Scope) -> Rule:
         changes, place = {}, f" of {scope.label}" if scope.label else ""
         for measure in (measure for measure in Measure if measure in table):
-            ranges = _RANGES[measure]
+            ranges = MEASURES[measure].settable
             values = {
                 key: self._number(value, f"{measure}.{key}{place}", ranges[key])
                 for key, value in self._table(table[measure], f"{measure}{place}", ranges).items()
@@ -114,7 +102,7 @@ class _Parser:
             for low, high in (("minimum", "maximum"), ("warn", "fail")):
                 if (values.get(low) or 0) > (values.get(high) or inf):
                     self._refuse(f"{measure}.{low}{place} is above its {high}", "Swap them")
-            usual = USUAL_LIMITS[measure].fail
+            usual = MEASURES[measure].usual.fail
             if usual and "fail" not in values and (values.get("warn") or 0) > usual:
                 cause = f"{measure}.warn{place} is above the usual fail of {usual:g}"
                 self._refuse(cause, "Give fail beside it")

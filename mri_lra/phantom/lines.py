@@ -7,8 +7,9 @@ from collections import defaultdict
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from datetime import datetime
 
-from mri_lra.phantom.protocol import differing, scanner_of
-from mri_lra.phantom.records import Reading, Setting
+from mri_lra.grouping.protocols import Setting, differing
+from mri_lra.phantom.protocol import scanner_of
+from mri_lra.phantom.records import Reading
 from mri_lra.quality.snr.methods import METHODS
 
 _TRUST = {method.name: rank for rank, method in enumerate(METHODS)}

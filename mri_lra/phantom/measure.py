@@ -19,14 +19,15 @@ from mri_lra.noise.model import Doubt
 from mri_lra.options import NoiseOptions
 from mri_lra.phantom import figures
 from mri_lra.phantom.exposures import CoilStack, Exposure
+from mri_lra.phantom.measures import Measure
 from mri_lra.phantom.outline import Outline
 from mri_lra.phantom.recognise import Sighting, plane_spacing, planes_of
-from mri_lra.phantom.records import Measure, Reading
+from mri_lra.phantom.records import Reading
 from mri_lra.phantom.regions import Target, targets_of
 from mri_lra.phantom.ringing import without_ringing
 from mri_lra.quality.assess import assess_stack
 from mri_lra.quality.results import StackSnr
-from mri_lra.quality.snr.inputs import SnrInputs
+from mri_lra.quality.snr.inputs import Repeat, SnrInputs
 from mri_lra.quality.snr.methods import Z_95
 from mri_lra.quality.snr.sampling import NotMeasurableError
 from mri_lra.rois.automatic.signal import PHANTOM
@@ -102,7 +103,7 @@ def _slice_study(
     single = replace(scan, data=cut(scan.data), padding=padding)
     others: dict[str, Any] = {}
     if repeat and (volumes := reoriented(repeat.scan, scan)) is not None:
-        others["repeat"] = magnitude(cut(volumes))
+        others["repeat"] = Repeat(magnitude(cut(volumes)), given=True)
     if (empty := channel.noise or (noise.scan if noise else None)) is not None:
         aligned = reoriented(empty, scan)
         others["noise_scan"] = magnitude(empty.volumes if aligned is None else cut(aligned))

@@ -6,13 +6,18 @@ from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, field
 from datetime import datetime
 from enum import StrEnum
+from functools import partial
+from operator import attrgetter
 from typing import Any
 
 from mri_lra._version import __version__
 from mri_lra.core.formatting import ratio
 from mri_lra.core.notebook import card, dataframe, rows_table
+from mri_lra.core.table import Column, Table
+from mri_lra.grouping.protocols import Setting
+from mri_lra.io.occasion import GainUnit
+from mri_lra.phantom.measures import GAIN_IN_DECIBELS, MAIN_MEASURES, MEASURES, Measure, Scale
 
-Setting = float | str
 _NOT_IN_TABLE = ("fingerprint", "repeat_fingerprint", "settings", "missing", "checks")
 
 
@@ -26,17 +31,6 @@ class Verdict(StrEnum):
     @classmethod
     def worst(cls, verdicts: Iterable[Verdict]) -> Verdict:
         return max(verdicts, key=list(cls).index, default=cls.PASS)
-
-
-class Measure(StrEnum):
-    """The figures that have limits. Each is an attribute of a Reading and a table of limits."""
-
-    SNR = "snr"
-    UNIFORMITY = "uniformity"
-    GHOSTING = "ghosting"
-    FREQUENCY = "centre_frequency"
-    TRANSMIT_GAIN = "transmit_gain"
-    ELEMENT_SHARE = "element_share"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -159,6 +153,31 @@ class Reading:
     def value(self, measure: Measure) -> float | None:
         found: float | None = getattr(self, measure)
         return found
+
+
+def scale_of(measure: Measure, reading: Reading) -> Scale:
+    in_decibels = reading.transmit_gain_unit == GainUnit.TENTH_DECIBEL
+    is_gain = measure is Measure.TRANSMIT_GAIN
+    return GAIN_IN_DECIBELS if is_gain and in_decibels else MEASURES[measure].scale
+
+
+def figure_text(measure: Measure, scan: QaScan) -> str:
+    return scale_of(measure, scan.reading).text(scan.reading.value(measure))
+
+
+MAIN_COLUMNS = {
+    measure.value: Column(MEASURES[measure].scale.title, partial(figure_text, measure), "number")
+    for measure in MAIN_MEASURES
+}
+SCAN_COLUMNS = {
+    "date": Column("Date", lambda scan: scan.date or "no date"),
+    "scanner": Column("Scanner", attrgetter("reading.scanner")),
+    "coil": Column("Coil", attrgetter("coil"), optional=True),
+    "part": Column("Region", attrgetter("reading.part"), optional=True),
+    "method": Column("Method", attrgetter("method"), optional=True),
+    **MAIN_COLUMNS,
+    "verdict": Column("Verdict", attrgetter("verdict")),
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -295,14 +314,9 @@ class QaResult:
         return f"<QaResult: {self._outline()}>"
 
     def _repr_html_(self) -> str:
-        columns = ["Date", "Scanner", "Coil", "Region", "Method", "SNR"]
-        columns += ["Uniformity (%)", "Ghosting (%)", "Verdict"]
-        rows, remarks = [], []
-        for scan in reversed(self.scans):  # so that a long history shows its latest days
+        scans, remarks = self.scans[::-1], []  # so that a long history shows its latest days
+        for scan in scans:
             one = scan.reading
-            where = one.date or "no date", one.scanner, one.coil, one.part, one.method
-            ghosting = "–" if one.ghosting is None else f"{one.ghosting:.2f}"
-            rows.append((*where, ratio(one.snr), ratio(one.uniformity), ghosting, scan.verdict))
             label = ", ".join(filter(None, (one.date, one.part)))
             remarks += [
                 ", ".join(filter(None, (label, f"{check.measure}: {check.reason}.")))
@@ -311,7 +325,7 @@ class QaResult:
         failed = [
             f"{one.name} was not measured: {one.reason}" for one in self.left_out if one.failed
         ]
-        table = rows_table(columns, rows)
+        table = rows_table(Table(SCAN_COLUMNS, scans))
         return card(f"Phantom QA: {self._outline()}", table, remarks=failed + remarks)
 
     def _outline(self) -> str:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
+from mri_lra.core.notice import spelled
 from mri_lra.core.scan import Scan
 from mri_lra.core.threads import single_threaded_libraries
 from mri_lra.io.occasion import Occasion
@@ -24,7 +25,7 @@ RoiSource = Callable[[Scan], Sequence[Roi]]
 
 _REASONS = {
     Subject.PERSON: "it looks like a person, or at least like no uniform phantom",
-    Subject.OTHER_PHANTOM: "it shows a phantom without a uniform slice; give --roi to measure it",
+    Subject.OTHER_PHANTOM: "it shows a phantom without a uniform slice; give {roi} to measure it",
     Subject.NOISE: "it holds only noise, and no phantom scan has its coil and receiver settings",
     Subject.TOO_SMALL: "its slices are too small to measure",
 }
@@ -52,7 +53,7 @@ class Survey:
 
     def reject(self, exposure: Exposure) -> None:
         subject = exposure.sighting.subject
-        item = _left_out(exposure, _REASONS[subject])
+        item = _left_out(exposure, _REASONS[subject].format(roi=spelled("rois")))
         self.rejections.append(Rejection(item, exposure.header, subject))
 
 

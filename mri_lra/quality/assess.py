@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from statistics import fmean
 
+from mri_lra.core.notice import Notice, Severity
 from mri_lra.core.threads import single_threaded_libraries
 from mri_lra.quality.fidelity.verdict import check_denoising
 from mri_lra.quality.results import ALL_ROIS, Finding, GroupSnr, Measurement, RoiSummary, StackSnr
@@ -16,8 +17,6 @@ from mri_lra.quality.snr.methods import METHODS, Sources
 from mri_lra.quality.snr.volumes import volume_groups
 from mri_lra.rois.automatic.signal import MAIN_TISSUE
 from mri_lra.rois.region import Roi
-
-_LEVELS = ("warning", "ok", "note")
 
 
 @single_threaded_libraries()
@@ -37,7 +36,8 @@ def assess_stack(inputs: SnrInputs) -> StackSnr:
             measurements.append(over_all_rois(found))
     denoising = None if inputs.denoised is None else check_denoising(before)
     # What bears on the scan and on its denoising comes before the remarks on SNR methods.
-    leading = [*(denoising.findings if denoising else ()), *about_run(inputs)]
+    leading = [finding.notice for finding in denoising.findings] if denoising else []
+    leading += about_run(inputs)
     remarks = list(about_snr(before, _headline(inputs, measurements), measurements))
     findings = [remarks[0], *sorted(leading, key=_urgency), *sorted(remarks[1:], key=_urgency)]
     measurements = [replace(m, warnings=doubts_about(m.method, findings)) for m in measurements]
@@ -45,7 +45,7 @@ def assess_stack(inputs: SnrInputs) -> StackSnr:
     return StackSnr(
         name=inputs.scan.name,
         headline=headline,
-        findings=tuple(findings),
+        findings=tuple(map(Finding.of, findings)),
         noise=inputs.model.summary(),
         slice_axis=inputs.scan.slice_axis,
         rois=tuple(_describe(inputs, roi) for roi in inputs.placement.rois),
@@ -56,8 +56,8 @@ def assess_stack(inputs: SnrInputs) -> StackSnr:
     )
 
 
-def _urgency(finding: Finding) -> int:
-    return _LEVELS.index(finding.level)
+def _urgency(notice: Notice) -> int:
+    return list(Severity).index(notice.severity)
 
 
 def _no_signal(inputs: SnrInputs, method: str) -> Measurement:

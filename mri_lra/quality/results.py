@@ -5,12 +5,15 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from enum import StrEnum
-from typing import Any, Literal
+from typing import Any
 
 from mri_lra._version import __version__
 from mri_lra.core.formatting import interval, ratio
 from mri_lra.core.notebook import card, dataframe, rows_table
+from mri_lra.core.notice import Notice
 from mri_lra.core.outcome import Outcome
+from mri_lra.core.table import Table
+from mri_lra.quality.tables import MEASUREMENTS
 
 ALL_ROIS = "all ROIs"
 
@@ -19,7 +22,7 @@ ALL_ROIS = "all ROIs"
 class _Result:
     def summary(self) -> dict[str, Any]:
         """This result as JSON values."""
-        return {item.name: _json(getattr(self, item.name)) for item in fields(self)}
+        return {item.name: _json(getattr(self, item.name)) for item in fields(self) if item.compare}
 
 
 def _json(value: Any) -> Any:
@@ -205,6 +208,9 @@ class VolumeCheck(_Removed):
         How much of it the floor that is estimated from the scan alone does not explain either.
     share_under_floor
         The share of the input's tissue that is darker than the removed floor would allow.
+    roi_shift_percent, shifted_roi
+        The largest unexplained shift of a ROI, and its name if neither chance nor the limit allows
+        for it. Only one volume has them.
     """
 
     volume: int
@@ -220,6 +226,8 @@ class VolumeCheck(_Removed):
     unconfirmed_floor_percent: float | None = None
     excess_floor_percent: float | None = None
     share_under_floor: float | None = None
+    roi_shift_percent: float | None = None
+    shifted_roi: str | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -268,23 +276,19 @@ class GroupSnr(_Result):
 
 @dataclass(frozen=True, kw_only=True)
 class Finding(_Result):
-    """One conclusion in plain words. Scripts should test `code`; the wording may change."""
+    """One conclusion in plain words. Scripts should test `code`; the wording may change.
 
-    level: Literal["ok", "note", "warning"]
+    `level` is ``"ok"``, ``"note"`` or ``"warning"``, and `notice` has the remedy on its own.
+    """
+
+    level: str
     code: str
     text: str
+    notice: Notice = field(repr=False, compare=False)
 
     @classmethod
-    def ok(cls, code: str, text: str) -> Finding:
-        return cls(level="ok", code=code, text=text)
-
-    @classmethod
-    def note(cls, code: str, text: str) -> Finding:
-        return cls(level="note", code=code, text=text)
-
-    @classmethod
-    def warning(cls, code: str, text: str) -> Finding:
-        return cls(level="warning", code=code, text=text)
+    def of(cls, notice: Notice) -> Finding:
+        return cls(level=notice.severity.value, code=notice.code, text=str(notice), notice=notice)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -348,16 +352,8 @@ class SnrResult(_Result):
 
     def _repr_html_(self) -> str:
         several = len(self.stacks) > 1
-        columns = ("Stack", "Method", "ROI", "SNR", "95% interval", "Apparent SNR after", "")
         shown = [stack.headline for stack in self.stacks] if several else self.measurements
-        rows = [
-            (
-                *(m.stack if several else "", m.method, m.roi, ratio(m.snr), interval(m)),
-                None if m.apparent_snr is None else ratio(m.apparent_snr),
-                m.reason or ("see warning" if m.warnings else ""),
-            )
-            for m in shown
-        ]
+        keys = ("stack",) * several + ("method", "roi", "snr", "interval", "apparent", "remark")
         remarks = [
             f"{stack.name}: {remark}" if several else remark
             for stack in self.stacks
@@ -366,7 +362,7 @@ class SnrResult(_Result):
         if any(m.apparent_snr is not None for m in shown):
             remarks.append("An SNR after denoising is only apparent, because blur raises it too.")
         title = f"SNR of {len(self.stacks)} stacks" if several else _headline_text(self.stacks[0])
-        return card(title, rows_table(columns, rows), remarks=remarks)
+        return card(title, rows_table(Table(MEASUREMENTS, shown).only(*keys)), remarks=remarks)
 
 
 def _headline_text(stack: StackSnr) -> str:

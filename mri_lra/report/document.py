@@ -7,17 +7,16 @@ from dataclasses import dataclass, replace
 
 from mri_lra._version import __version__
 from mri_lra.core.outcome import Outcome
-from mri_lra.denoising.record import Record
+from mri_lra.denoising.record import Record, setting_facts
 from mri_lra.quality.fidelity.rules import CheckTable
 from mri_lra.quality.results import StackSnr
 from mri_lra.quality.snr.findings import headline_volumes
 from mri_lra.quality.snr.inputs import SnrInputs
 from mri_lra.quality.snr.methods import METHOD_WORDS, METHODS
-from mri_lra.quality.snr.volumes import listed
 from mri_lra.report.charts import draw_charts
-from mri_lra.report.facts import Facts, acquisition_facts, noise_facts, setting_facts
+from mri_lra.report.facts import Facts, acquisition_facts, noise_facts
 from mri_lra.report.gallery import NOISE_COLOURS, PAGE_BYTES, share_page
-from mri_lra.report.naming import common_name, public_name, public_reason
+from mri_lra.report.naming import common_name, public_name
 from mri_lra.report.page import render
 from mri_lra.report.viewer import Viewer, draw_viewer
 
@@ -106,10 +105,9 @@ def report_html(
         cohort_page=cohort_page,
         sections=fitted,
         shared_facts=shared,
-        left_out=[(outcome, public_reason(outcome)) for outcome in left_out],
+        left_out=left_out,
         methods=[method for method in METHODS if method.name in used],
         method_words=METHOD_WORDS,
-        listed=listed,
         noise_colours=", ".join(f"rgb{colour}" for colour in NOISE_COLOURS),
     )
 

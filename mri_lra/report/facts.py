@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
-from mri_lra.core.formatting import figure
+import numpy as np
+
+from mri_lra.core.formatting import figure, value_text
 from mri_lra.core.scan import Scan
-from mri_lra.denoising.record import Record
 from mri_lra.noise.model import NoiseModel
 
 Facts = list[tuple[str, str]]
@@ -41,9 +41,9 @@ def acquisition_facts(scan: Scan) -> Facts:
         facts.append(("Slice thickness", f"{scan.slice_thickness:.3g} mm"))
     for key, (factor, unit) in _PARAMETERS.items():
         if (value := scan.acquisition.get(key)) not in (None, "", [], ()):
-            scaled = value * factor if isinstance(value, int | float) else value
+            scaled = value if factor == 1 else np.multiply(cast(Any, value), factor).tolist()
             label = _LABELS.get(key) or re.sub(r"(?<=[a-z])(?=[A-Z])", " ", key).capitalize()
-            facts.append((label, f"{_text(scaled)} {unit}".replace(" °", "°").strip()))
+            facts.append((label, f"{value_text(scaled)} {unit}".replace(" °", "°").strip()))
     return facts
 
 
@@ -57,29 +57,3 @@ def noise_facts(model: NoiseModel) -> Facts:
     if model.distribution != "gaussian":
         facts.append(("Effective channels", f"{model.coils:.3g}"))
     return [*facts, ("Neighbour correlation", ", ".join(f"{c:.2f}" for c in model.correlation))]
-
-
-def setting_facts(record: Record) -> Facts:
-    facts = {
-        "method": record.method,
-        "mode": record.mode,
-        **({"volumes": record.volumes} if record.volumes_reason else {}),
-        **({"phase used": True} if record.phase_used else {}),
-        "strength": record.strength,
-        "bias correction": record.bias_corrected,
-        "details restored": "guard off"
-        if record.details_restored is None
-        else record.details_restored,
-        **record.settings,
-    }
-    return [(key.replace("_", " ").capitalize(), _text(value)) for key, value in facts.items()]
-
-
-def _text(value: Any) -> str:
-    if isinstance(value, bool):
-        return "on" if value else "off"
-    if isinstance(value, Mapping):
-        return ", ".join(f"{key} {_text(item)}" for key, item in value.items())
-    if isinstance(value, list | tuple):
-        return ", ".join(map(_text, value))
-    return f"{value:.5g}" if isinstance(value, float) else str(value)

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Sequence
 from itertools import takewhile
 
-from mri_lra.core.outcome import Outcome
 from mri_lra.core.scan import Scan
 
 _NAMED = 3
@@ -29,18 +27,3 @@ def common_name(names: Sequence[str]) -> str:
         return f"{stem} ({len(names)} stacks)"
     more = f" and {len(names) - _NAMED} more" if len(names) > _NAMED else ""
     return ", ".join(names[:_NAMED]) + more
-
-
-def first_clause(text: str) -> str:
-    """A finding's opening words, which say what it is about."""
-    return re.split(r"[:.] |, because |, so |\.$", text, maxsplit=1)[0]
-
-
-def public_reason(outcome: Outcome) -> str:
-    """Why a series gave no result. The cause of a failure is left out if it holds a path."""
-    if not outcome.failed:
-        return outcome.reason
-    cause = outcome.detail.partition(": ")[2]  # every error starts with the file
-    if not cause or re.search(r"[/\\]", cause):
-        return "the command's own message gives the reason."
-    return cause

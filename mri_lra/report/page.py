@@ -10,7 +10,8 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from mri_lra._version import __version__
 from mri_lra.core.formatting import figure, interval, percent, ratio
-from mri_lra.report.naming import first_clause
+from mri_lra.core.table import Table
+from mri_lra.quality import tables
 
 
 def render(template: str, **context: Any) -> str:
@@ -36,7 +37,7 @@ def _environment() -> Environment:
     environment.filters.update(
         figure=figure, ratio=ratio, interval=interval, percent=percent, css_text=_css_text
     )
-    environment.filters.update(first_clause=first_clause)
+    environment.globals.update(Table=Table, columns=tables)
     return environment
 
 

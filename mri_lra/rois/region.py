@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mri_lra.core.arrays import Indices
+from mri_lra.core.notice import spelled
 from mri_lra.core.scan import Scan
 from mri_lra.errors import InputError
 
@@ -115,7 +116,7 @@ def require_inside(
         raise InputError(
             f"{who} is out of bounds: it spans x {x:g} to {x + width - 1:g} and y {y:g} to "
             f"{y + height - 1:g}, but {scan.name} has {plane[0]} × {plane[1]} pixels, counted "
-            "from 0. Move it, or select the stack it was drawn on with --series."
+            f"from 0. Move it, or select the stack it was drawn on with {spelled('series')}."
         )
 
 
@@ -125,5 +126,5 @@ def require_index(who: str, scan: Scan, what: str, index: int, count: int, first
         raise InputError(
             f"{who} is out of bounds: it is on {what} {index}, but {scan.name} has {what}s "
             f"{first} to {count + first - 1}. Correct the {what}, or select the stack it was "
-            "drawn on with --series."
+            f"drawn on with {spelled('series')}."
         )

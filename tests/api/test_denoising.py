@@ -6,8 +6,9 @@ import pytest
 import SimpleITK as sitk
 
 import mri_lra
-from mri_lra import InputError, MriLraWarning, OptionError
+from mri_lra import InputError, OptionError
 from tests.io import builders as make
+from tests.notices import warns
 
 VOXELS = make.noisy()
 
@@ -145,7 +146,7 @@ def test_mask_and_sigma_map_are_matched_through_geometry():
 
 def test_a_mask_with_the_right_shape_in_the_wrong_place_warns():
     mask = nib.Nifti1Image(np.ones(VOXELS.shape, "u1"), make.RAS @ np.diag([0.5, 1, 1, 1]))
-    with pytest.warns(MriLraWarning, match="another position"):
+    with warns("mask-moved"):
         denoise(nib.Nifti1Image(VOXELS, make.RAS), mask=mask, sigma=0)
 
 

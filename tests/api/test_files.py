@@ -100,7 +100,7 @@ def test_a_volume_written_to_a_folder_keeps_its_name(tmp_path):
 
 def test_outputs_that_cannot_hold_the_result(export, tmp_path):
     volume = make.nifti(VOXELS, tmp_path / "a.nii")
-    cases = [(volume, "x.png", "suffix"), (volume, "x.dcm", "--like"), (export, "x.dcm", "folder")]
+    cases = [(volume, "x.png", "suffix"), (volume, "x.dcm", "like="), (export, "x.dcm", "folder")]
     for source, name, remedy in cases:
         with pytest.raises(OptionError, match=remedy):
             mri_lra.denoise_file(source, tmp_path / name)

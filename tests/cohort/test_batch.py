@@ -171,14 +171,14 @@ def test_whatever_is_named_like_a_scan_but_unreadable_is_a_failure(source, out):
 
 
 def test_an_unexpected_error_fails_one_scan_and_quotes_nothing(source, out, monkeypatch):
-    from mri_lra.denoising import run
+    from mri_lra.denoising import family
 
-    def denoise_scan(scan, *arguments, real=run.denoise_scan):
+    def denoise_scan(scan, *arguments, real=family.denoise_scan):
         if scan.name == "a":
             raise KeyError(PATIENT["PatientName"])
         return real(scan, *arguments)
 
-    monkeypatch.setattr(run, "denoise_scan", denoise_scan)
+    monkeypatch.setattr(family, "denoise_scan", denoise_scan)
     result = quick([nifti(source / "a.nii"), nifti(source / "b.nii")], out)
     assert statuses(result) == {"a.nii": "failed", "b.nii": "denoised"}
     assert "KeyError" in result.failed[0].reason

@@ -13,10 +13,10 @@ from mri_lra.cohort.bids.families import in_families
 from mri_lra.cohort.bids.layout import plan_participants
 from mri_lra.cohort.store import digest
 from mri_lra.cohort.task import checked_settings
-from mri_lra.denoising import run
+from mri_lra.denoising import family
+from tests.api import echoes
 from tests.cohort.scans import files
 from tests.cohort.test_bids import validator_errors
-from tests.workflow import echoes
 
 pytestmark = pytest.mark.filterwarnings("ignore::mri_lra.MriLraWarning")
 ECHOES = (1, 2, 3)
@@ -49,8 +49,8 @@ def out(tmp_path):
 def test_echoes_and_phase_are_denoised_once_and_the_derivatives_validate(raw, out, monkeypatch):
     magnitudes, phases = ([echoes.component(letter, n) for n in ECHOES] for letter in "MP")
     expected = mri_lra.denoise(magnitudes, phase=phases, spacing=(1, 1, 4))
-    calls, real = [], run.denoise_scan
-    monkeypatch.setattr(run, "denoise_scan", lambda *given: calls.append(1) or real(*given))
+    calls, real = [], family.denoise_scan
+    monkeypatch.setattr(family, "denoise_scan", lambda *given: calls.append(1) or real(*given))
     result = run_bids(raw, out, reports=False)
     assert len(calls) == 1
     assert [scan.status for scan in result.scans] == ["denoised", "skipped"] * 3
@@ -108,7 +108,7 @@ def test_only_echo_flip_inv_and_part_may_differ(tmp_path):
         ["func/sub-01_task-a_bold.nii", "func/sub-01_task-a_phase.nii"],
         ["func/sub-01_task-a_sbref.nii"],
     ]
-    for name in (name for family in families for name in family):
+    for name in (name for members in families for name in members):
         (tmp_path / "sub-01" / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / "sub-01" / name).touch()
     leaders = in_families(plan_participants(tmp_path, [tmp_path / "sub-01"], None))

@@ -15,6 +15,7 @@ import mri_lra
 from mri_lra.cohort.store import Slot, open_folder, read_receipt
 from tests.cohort.scans import cli, dicom, files, nifti, start, statuses, wait_for
 from tests.cohort.test_batch import quick
+from tests.notices import codes, warns
 
 FIXTURES = Path(__file__).parents[1] / "fixtures" / "cohort"
 
@@ -84,7 +85,7 @@ def test_a_foreign_file_is_replaced_only_by_force(done):
     for _ in range(2):  # a failure must not turn into a claim
         result = quick(source, out)
         assert statuses(result) == {"a.nii": "reused", "b.nii": "failed", "c.nii": "failed"}
-        assert "--force" in result.failed[0].reason
+        assert "force=True" in result.failed[0].reason
     assert ((out / "b.nii").read_bytes(), (out / "c.nii").read_text()) == (put_there, "mine")
     assert not quick(source, out, force=True).failed
 
@@ -183,10 +184,10 @@ def test_results_kept_from_the_first_release_draw_a_warning(done):
     record = json.loads(path.read_bytes())
     del record["related_digest"], record["version"]
     path.write_text(json.dumps(record))
-    with pytest.warns(mri_lra.MriLraWarning, match="a.nii: Another release"):
+    with warns("other-release"):
         old, new = quick(source, out).scans
-    assert old.reused and "--force" in old.warnings[-1]
-    assert new.reused and not any("release" in warning for warning in new.warnings)
+    assert old.reused and old.warnings[-1].code == "other-release"
+    assert new.reused and "other-release" not in codes(new.warnings)
 
 
 def test_a_record_is_not_trusted_blindly(tmp_path):

@@ -4,6 +4,7 @@ from scipy import ndimage
 
 from mri_lra.errors import InputError
 from tests.denoising.scenes import blobs, contrasts, gain_db, known_noise, rms, run, with_noise
+from tests.notices import codes
 
 SHAPE = (40, 36, 3)
 MODEL = known_noise(SHAPE, 8, distribution="rician")
@@ -105,7 +106,7 @@ def test_sharp_phase_punches_no_hole():
 def test_a_phase_that_does_not_belong_is_left_out_with_a_warning(phase):
     result, record = run(MAGNITUDE, phase, noise=MODEL)
     assert not record.phase_used
-    assert any("phase was not used" in warning for warning in record.warnings)
+    assert "phase-not-used" in codes(record.warnings)
     np.testing.assert_array_equal(result, run(MAGNITUDE, noise=MODEL)[0])
 
 

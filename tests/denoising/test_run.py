@@ -8,6 +8,7 @@ from mri_lra.denoising.run import denoise_scan
 from mri_lra.errors import InputError, OptionError
 from mri_lra.options import DenoiseOptions
 from tests.denoising.scenes import blobs, denoised, gain_db, known_noise, rms, scan_of, with_noise
+from tests.notices import codes
 
 CLEAN = blobs()
 NOISY = with_noise(CLEAN)
@@ -132,7 +133,7 @@ def test_clean_and_already_denoised_scans_come_back_nearly_unchanged():
     once, _ = denoise_scan(scan_of(NOISY), DenoiseOptions())
     twice, record = denoise_scan(once, DenoiseOptions())
     assert rms(twice.data - once.data) < 0.15 * rms(once.data - NOISY)
-    assert "already denoised" in record.warnings[0]
+    assert "already-denoised" in codes(record.warnings)
 
 
 def test_signed_and_complex_data_keep_their_sign():

@@ -19,7 +19,7 @@ XA_IMAGE = 0x0021, "SIEMENS MR SDI 02"
 
 
 def opened(image):
-    return [stack.load() for stack in open_image(image).series.stacks]
+    return [stack.load() for stack in open_image(image).stacks]
 
 
 def stacks(datasets):

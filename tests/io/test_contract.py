@@ -11,8 +11,9 @@ import pydicom
 import pytest
 
 import mri_lra
-from mri_lra import InputError, MriLraError, MriLraWarning, OutputError
+from mri_lra import InputError, MriLraError, OutputError
 from tests.io import builders as make
+from tests.notices import warns
 
 PYDICOM = Path(pydicom.__file__).parent / "data" / "test_files"
 NIBABEL = Path(nib.__file__).parent
@@ -91,7 +92,7 @@ def test_output_needs_force_and_is_never_the_input(generated, tmp_path):
     output = same_format(generated, tmp_path / "out")
     mri_lra.denoise_file(generated, output, sigma=0)
     before = make.snapshot(tmp_path)
-    with pytest.raises(OutputError, match="--force"):
+    with pytest.raises(OutputError, match="force=True"):
         mri_lra.denoise_file(generated, output, sigma=0)
     with pytest.raises(OutputError, match="never overwritten"):
         mri_lra.denoise_file(generated, generated, sigma=0, force=True)
@@ -168,7 +169,7 @@ def test_denoising_our_own_output_warns(tmp_path):
     first = make.nifti(VOXELS, tmp_path / "a.nii")
     mri_lra.denoise_file(first, tmp_path / "b.nii", **make.KNOWN_NOISE)
     mri_lra.denoise_file(tmp_path / "b.nii", tmp_path / "c.nrrd", sigma=0)
-    with pytest.warns(MriLraWarning, match="already denoised"):
+    with warns("already-denoised"):
         mri_lra.denoise_file(tmp_path / "c.nrrd", tmp_path / "d.nii", **make.KNOWN_NOISE)
 
 

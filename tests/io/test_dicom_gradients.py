@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 import mri_lra
-from mri_lra import MriLraWarning
 from tests.io import builders as make
 from tests.io import oracles, scanners
 from tests.io.scanners import only, stacks, tagged
+from tests.notices import codes, warns
 
 SERIES = make.noisy((12, 10, 3, 4))
 DIRECTIONS = np.array([(0, 0, 0), (0.48, 0.6, 0.64), (0.8, -0.6, 0), (0, -0.28, 0.96)])
@@ -95,7 +95,7 @@ def csa_b_matrices():
 
 @pytest.mark.parametrize("build", [standard_b_matrices, siemens_b_matrices, csa_b_matrices])
 def test_directions_from_b_matrices(build, tmp_path):
-    with pytest.warns(MriLraWarning, match="signs are arbitrary"):
+    with warns("unsigned-bvec"):
         mri_lra.denoise_file(make.save(build(), tmp_path / "in"), tmp_path / "out.nii", sigma=0)
     expected = np.column_stack([[0, 1000, 1000, 1000], DIRECTIONS * (-1, -1, 1)])
     np.testing.assert_allclose(oracles.world_gradients(tmp_path / "out.nii"), expected, atol=1e-5)
@@ -107,7 +107,7 @@ def test_a_weighted_volume_without_a_direction_draws_a_warning():
         dataset.DiffusionBValue = (0.0, 1000.0, 1000.0, 2000.0)[n // 3]
         if n < 9:
             dataset.DiffusionGradientOrientation = list(DIRECTIONS[n // 3])
-    assert "no direction for 1 of 3" in only(datasets).warnings[0]
+    assert "zero-bvec" in codes(only(datasets).warnings)
 
 
 @pytest.mark.parametrize(
@@ -117,6 +117,6 @@ def test_a_weighted_volume_without_a_direction_draws_a_warning():
 def test_a_trace_image_gets_a_bval_and_no_bvec(offset, value, tmp_path):
     datasets = tagged(make.classic(SERIES[..., :2]), scanners.SIEMENS_IMAGE, offset, "FD", value)
     tagged(datasets, scanners.SIEMENS_IMAGE, 0x0C, "IS", lambda n: n // 3 * 1000)
-    with pytest.warns(MriLraWarning, match="no bvec"):
+    with warns("no-bvec"):
         mri_lra.denoise_file(make.save(datasets, tmp_path / "in"), tmp_path / "out.nii", sigma=0)
     assert sorted(path.suffix for path in tmp_path.glob("out.*")) == [".bval", ".json", ".nii"]

@@ -11,6 +11,7 @@ from mri_lra.io.image_type import classify
 from tests.io import builders as make
 from tests.io import scanners
 from tests.io.scanners import only, stacks, tagged
+from tests.notices import codes
 
 VOXELS = make.noisy((12, 10, 3))
 # Values 3 and up of ImageType.
@@ -91,7 +92,7 @@ def test_computed_images_are_carried_in_stacks_of_their_own(tmp_path):
 def test_a_projection_is_denoised_with_a_warning():
     scan = only(make.classic(VOXELS, ImageType=image_type("PROJECTION IMAGE/M/FFE")))
     assert scan.skip_reason is None
-    assert "computed from others (PROJECTION)" in scan.warnings[0]
+    assert "derived-image" in codes(scan.warnings)
 
 
 @pytest.mark.parametrize("offset", [0x9C, 0x9E])
@@ -138,7 +139,9 @@ def test_real_world_values_of_enhanced_frames_and_their_unit():
 
 def test_a_real_world_look_up_table_draws_a_warning():
     table = [make.item(RealWorldValueLUTData=[0.0, 1.0, 4.0])]
-    assert "look-up" in only(make.classic(VOXELS, RealWorldValueMappingSequence=table)).warnings[0]
+    assert "lookup-not-applied" in codes(
+        only(make.classic(VOXELS, RealWorldValueMappingSequence=table)).warnings
+    )
 
 
 def test_our_own_output_is_no_map_although_its_protocol_was_called_one(tmp_path):

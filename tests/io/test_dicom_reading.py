@@ -20,6 +20,7 @@ from mri_lra.io import discover
 from mri_lra.io.files import limits
 from tests.io import builders as make
 from tests.io.scanners import only, opened, stacks, tagged
+from tests.notices import codes, warns
 
 VOXELS, SERIES = make.noisy(), make.noisy((12, 10, 3, 4))
 
@@ -82,7 +83,7 @@ def test_files_that_share_a_uid_are_copies_only_if_series_and_pixels_agree(tmp_p
     save("pixels", VOXELS + 3)
     scan = discover(tmp_path).stacks[0].load()
     np.testing.assert_array_equal(scan.data, VOXELS[..., None] + [0, 3])
-    assert "order is a guess" in scan.warnings[0]
+    assert "order-guessed" in codes(scan.warnings)
 
 
 @given(st.permutations(range(12)), st.permutations(range(12)))
@@ -127,7 +128,7 @@ def test_a_missing_slice_never_mixes_time_points(missing):
     volume, index = divmod(missing, 3)
     np.testing.assert_array_equal(whole.data, np.delete(SERIES, volume, 3))
     np.testing.assert_array_equal(rest.data, np.delete(SERIES[..., volume], index, 2))
-    assert "missing files" in whole.warnings[0]
+    assert "missing-slices" in codes(whole.warnings)
 
 
 def test_stations_of_one_series_are_separate_stacks():
@@ -144,7 +145,7 @@ def test_uneven_slices_go_to_dicom_but_not_to_nifti(tmp_path):
     source = make.save(datasets[:2] + datasets[3:], tmp_path / "in")
     with pytest.raises(InputError, match="unevenly spaced"):
         mri_lra.denoise_file(source, tmp_path / "out.nii", sigma=0)
-    with pytest.warns(MriLraWarning, match="unevenly spaced"):
+    with warns("uneven-slices"):
         mri_lra.denoise_file(source, tmp_path / "out", sigma=0)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["in", "out"]
 

@@ -15,6 +15,7 @@ from mri_lra.io.dicom.write import new_series_numbers
 from tests.io import builders as make
 from tests.io import oracles, scanners
 from tests.io.scanners import only, tagged
+from tests.notices import codes
 
 VOXELS, SERIES = make.noisy((12, 10, 5)), make.noisy((12, 10, 2, 3))
 MOSAIC = ["ORIGINAL", "PRIMARY", "M", "ND", "MOSAIC"]
@@ -61,7 +62,7 @@ def test_a_3d_mosaic_counts_the_images_of_its_slab():
 
 def test_a_mosaic_with_no_word_on_its_direction_warns():
     dataset = tagged([anonymised({})], scanners.SIEMENS_IMAGE, 0x0A, "US", 5)
-    assert "upside down" in only(dataset).warnings[0]
+    assert "geometry-guessed" in codes(only(dataset).warnings)
 
 
 @pytest.mark.parametrize("count", [None, 20, 30])

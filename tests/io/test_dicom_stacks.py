@@ -6,6 +6,7 @@ import pytest
 from tests.io import builders as make
 from tests.io import scanners
 from tests.io.scanners import only, stacks, tagged
+from tests.notices import codes
 
 SERIES = make.noisy((12, 10, 3, 4))
 
@@ -72,7 +73,7 @@ def test_a_gated_series_stays_whole_and_warns():
     datasets = make.classic(SERIES)
     for n, dataset in enumerate(datasets):
         dataset.RepetitionTime = (900, 900, 870, 910)[n // 3]
-    assert "repetition time varies" in only(datasets).warnings[0]
+    assert "varying-tr" in codes(only(datasets).warnings)
 
 
 def ge_multiecho(raw_number, sequence=("EP", "GR")):
@@ -92,11 +93,11 @@ def test_ge_echoes_that_share_an_echo_time(shared_instance_numbers):
     first, second = (scan.acquisition for scan in found.values())
     assert (first["EchoTime"], first["EchoNumber"], second["EchoNumber"]) == (0.0045, 1, 2)
     assert "EchoTime" not in second
-    assert "first echo's time" in found["5_t1_e2"].warnings[0]
+    assert "no-echo-time" in codes(found["5_t1_e2"].warnings)
 
 
 def test_ge_echoes_are_not_guessed():
-    assert "mixture of echoes" in only(ge_multiecho(7)).warnings[0]
+    assert "mixed-echoes" in codes(only(ge_multiecho(7)).warnings)
     assert not only(ge_multiecho(lambda n: n % 6, sequence=["SE"])).warnings
 
 

@@ -12,6 +12,7 @@ import mri_lra
 from tests.io import builders as make
 from tests.io import oracles, scanners
 from tests.io.scanners import clock, only, stacks, tagged
+from tests.notices import codes
 
 SERIES = make.noisy((12, 12, 4, 4))
 NOON = 43200.25
@@ -109,7 +110,9 @@ def test_ge_group_delay_counts_in_the_repetition_time_but_not_between_slices(tmp
 def test_ge_timing_is_not_guessed():
     cycling = only(ge_epi(sequence="epi2", ManufacturerModelName="SIGNA Premier"))
     assert not {"SliceTiming", "PhaseEncodingDirection"} & cycling.acquisition.keys()
-    assert "pauses" in only(ge_epi(sequence="epi", protocol={"IOPT": "MPhVar"})).warnings[0]
+    assert "uneven-timing" in codes(
+        only(ge_epi(sequence="epi", protocol={"IOPT": "MPhVar"})).warnings
+    )
 
 
 def test_ge_slice_times_come_from_the_timer_without_a_protocol():
@@ -150,7 +153,7 @@ def test_pepolar_volumes_are_mirrored_back_and_split_by_polarity(mode, reverse, 
 
 def test_a_pepolar_mode_that_is_unknown_warns_and_gives_no_polarity():
     scan = only(pepolar(7, SERIES))
-    assert "may be mirrored" in scan.warnings[0]
+    assert "geometry-guessed" in codes(scan.warnings)
     assert "PhaseEncodingDirection" not in scan.acquisition
 
 
@@ -193,7 +196,7 @@ def test_a_segmented_3d_scan_gets_the_time_from_volume_to_volume(tmp_path):
 def test_volume_stamps(starts, seconds, warns):
     scan = only(stamped(starts, [0] * 4))
     assert scan.acquisition["RepetitionTime"] == seconds
-    assert any("s apart" in warning for warning in scan.warnings) == warns
+    assert ("uneven-timing" in codes(scan.warnings)) == warns
 
 
 def test_xa_times_come_from_the_second_volume_of_its_own_timer():

@@ -11,6 +11,7 @@ from mri_lra import InputError, MriLraWarning
 from mri_lra.io.dicom.derive import derived_description
 from tests.io import builders as make
 from tests.io import oracles
+from tests.notices import warns
 
 VOXELS = make.noisy()
 
@@ -102,7 +103,7 @@ def test_description_stays_legal_and_keeps_both_ends(text):
 
 
 def test_coarse_storage_warns(tmp_path):
-    with pytest.warns(MriLraWarning, match="rounding"):
+    with warns("coarse-rounding"):
         denoised(make.classic(VOXELS // 10), tmp_path, sigma=1)
 
 
@@ -128,7 +129,7 @@ def test_like_refuses_another_geometry_and_asks_which_echo(tmp_path):
     with pytest.raises(InputError, match="differs"):
         mri_lra.denoise_file(moved, tmp_path / "out", like=series, sigma=0)
     volume = make.nifti(VOXELS + 1, tmp_path / "a.nii")
-    with pytest.raises(InputError, match="--series"):
+    with pytest.raises(InputError, match="series="):
         mri_lra.denoise_file(volume, tmp_path / "out", like=series, sigma=0)
     mri_lra.denoise_file(volume, tmp_path / "out", like=series, series="5_t1_e2", sigma=0)
     assert [int((scan.data - VOXELS).mean()) for scan in mri_lra.read(tmp_path / "out")] == [0, 1]

@@ -6,12 +6,15 @@ import nibabel as nib
 import numpy as np
 import pytest
 import SimpleITK as sitk
+from typer.testing import CliRunner
 
 import mri_lra
-from mri_lra import InputError, MriLraWarning
+from mri_lra import InputError
+from mri_lra.api.noise import survey_noise
+from mri_lra.cli import app
 from mri_lra.core.outcome import Reason
-from mri_lra.workflow.noise import survey_noise
 from tests.io import builders as make
+from tests.notices import warns
 
 VOXELS = make.noisy()
 
@@ -40,7 +43,7 @@ def reason(path):
         ("vector", 3, Reason.VECTORS),
         ("vector", 7, None),
         ("label", 1, Reason.LABELS),
-        ("estimate", 1, Reason.MAP),
+        ("shape", 1, Reason.MAP),
         ("time series", 3, None),
     ],
 )
@@ -93,27 +96,68 @@ def test_echoes_that_itk_saved_as_a_vector_are_volumes(suffix, count, tmp_path):
     assert reason(path) is None
 
 
-@pytest.mark.parametrize("name", ["t1_no_mask", "gre_low_FA", "water_ph"])
-def test_a_refusal_by_name_says_so(name, tmp_path):
-    path = make.nifti(VOXELS, tmp_path / f"{name}.nii")
-    with pytest.raises(InputError, match="rename"):
-        mri_lra.denoise_file(path, tmp_path / "out.nii")
-    with pytest.raises(InputError, match="rename"):
-        mri_lra.measure_snr(path)
+ANGLES = np.random.default_rng(0).integers(0, 4096, VOXELS.shape).astype(np.int16)
 
 
-def test_a_refusal_by_header_does_not_blame_the_name(tmp_path):
-    with pytest.raises(InputError, match=r"MR image\.$"):
-        mri_lra.denoise_file(with_sidecar(PHASE, tmp_path), tmp_path / "out.nii")
+@pytest.mark.parametrize(
+    ("name", "true_voxels", "expected"),
+    [
+        ("ep2d_diff_3scan_trace", VOXELS * np.float32(1e-6), Reason.MAP),
+        ("b0_fieldmaphz", field(1)[..., 0], Reason.MAP),
+        ("ep2d_tensor", field(6), Reason.VECTORS),
+        ("dti_V1", field(3), Reason.VECTORS),
+        ("out1InverseWarp", field(3), Reason.VECTORS),
+        ("t1_no_mask", np.uint8(np.median(VOXELS) < VOXELS), Reason.LABELS),
+        ("water_ph", ANGLES, Reason.PHASE),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_name_refuses_only_if_the_voxels_agree(name, true_voxels, expected, tmp_path):
+    assert reason(make.nifti(true_voxels, tmp_path / f"{name}.nii")) is expected
+    with warns("kind-doubtful"):
+        mri_lra.denoise_file(make.nifti(VOXELS, tmp_path / f"{name}.nii"), tmp_path / "out.nii")
+
+
+@pytest.mark.parametrize("intent", ["estimate", "dimensionless"])
+def test_a_vague_intent_refuses_only_if_the_voxels_agree(intent):
+    images = [nib.Nifti1Image(v, np.eye(4)) for v in (np.float32(VOXELS), field(1)[..., 0])]
+    for image in images:
+        image.header.set_intent(intent)
+    with warns("kind-doubtful"):
+        mri_lra.denoise(images[0], sigma=0)
+    with pytest.raises(InputError):
+        mri_lra.denoise(images[1], sigma=0)
+
+
+@pytest.mark.filterwarnings("ignore::mri_lra.MriLraWarning")
+@pytest.mark.parametrize("call", [mri_lra.denoise, mri_lra.estimate_noise, mri_lra.measure_snr])
+def test_the_refusal_names_the_keyword_that_overrules_it(call, tmp_path):
+    path = make.nifti(VOXELS, tmp_path / "gre_low_FA.nii")
+    with pytest.raises(InputError, match="kind='magnitude'"):
+        call(path)
+    assert call(path, kind="magnitude")
+
+
+def test_the_flag_overrules_a_name_and_a_header_on_every_command(tmp_path):
+    (tmp_path / "in").mkdir()
+    path = str(with_sidecar(PHASE, tmp_path / "in"))
+
+    def run(*words):
+        return CliRunner().invoke(app, list(map(str, words)))
+
+    assert "--kind magnitude" in run("denoise", path, "-o", tmp_path / "a.nii").stderr
+    assert run("denoise", path, "-o", tmp_path / "a.nii", "--kind", "magnitude").exit_code == 0
+    assert run("noise", path, "--kind", "magnitude").exit_code == 0
+    assert "denoise" in run("info", path, "--kind", "magnitude").stdout
+    assert "1 denoised" in run("batch", path, "-o", tmp_path / "b", "--kind", "magnitude").stdout
 
 
 @pytest.mark.parametrize(
     ("names", "expected"),
     [
-        ("sub-1_phasediff sub-1_part-phase_bold gre_e2_ph", Reason.PHASE),
-        ("sub-1_Chimap sub-1_TB1map sub-1_model-dti_dwimap b0_fieldmaphz dti_MD", Reason.MAP),
-        ("sub-1_dseg sub-1_label-GM_probseg sub-1_desc-brain_mask sub-1_defacemask", Reason.LABELS),
-        ("sub-1_from-T1w_to-MNI_xfm dti_V1 dti_tensor out1InverseWarp", Reason.VECTORS),
+        ("sub-1_phasediff sub-1_part-phase_bold", Reason.PHASE),
+        ("sub-1_Chimap sub-1_TB1map sub-1_model-dti_dwimap sub-1_trace", Reason.MAP),
+        ("sub-1_dseg sub-1_label-GM_probseg", Reason.LABELS),
         ("sub-1_task-rest_noRF sub-1_part-real_noRF", Reason.NOISE_ONLY),
         ("sub-1_T1w sub-1_MTR sub-1_magnitude1 sub-1_m0scan gre_field_map outWarped p3_MD", None),
     ],
@@ -173,12 +217,14 @@ def test_phase_is_seen_in_a_sidecar_however_it_was_edited(text, tmp_path):
 
 
 @pytest.mark.parametrize("text", ["", "junk", PHASE[:18], PHASE[:45]])
-def test_a_sidecar_that_has_lost_its_image_type_is_refused(text, tmp_path):
-    with pytest.raises(InputError, match="may be a phase image"):
-        mri_lra.denoise_file(with_sidecar(text, tmp_path), tmp_path / "out.nii")
+def test_where_a_sidecar_has_lost_its_image_type_the_voxels_decide(text, tmp_path):
+    path = with_sidecar(text, tmp_path)
+    with warns("invalid-sidecar"):
+        mri_lra.denoise_file(path, tmp_path / "out.nii", sigma=0)
+    assert reason(make.nifti(ANGLES, path)) is Reason.PHASE
 
 
 @pytest.mark.parametrize("text", ['{"EchoTime": 0.01,}', PHASE.replace('"P"', '"M"')[:-8]])
 def test_a_magnitude_with_a_faulty_sidecar_only_draws_a_warning(text, tmp_path):
-    with pytest.warns(MriLraWarning, match="not a valid JSON"):
+    with warns("invalid-sidecar"):
         mri_lra.denoise_file(with_sidecar(text, tmp_path), tmp_path / "out.nii", sigma=0)

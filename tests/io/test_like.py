@@ -8,9 +8,10 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 import mri_lra
-from mri_lra import InputError, MriLraWarning, Scan
+from mri_lra import InputError, Scan
 from mri_lra.io.dicom.alignment import aligned
 from tests.io import builders as make
+from tests.notices import warns
 
 SHAPE = (32, 32, 4)
 
@@ -51,7 +52,7 @@ def put_back(values, tmp_path, b_values=None, **elements):
 @pytest.mark.parametrize("values", [NOISY, np.rint(TRUTH)], ids=["converted", "denoised"])
 @pytest.mark.parametrize("b_values", [None, "1000 1000 1000 0"])
 def test_volumes_in_another_order_go_back_to_their_own_frames(values, b_values, tmp_path):
-    with pytest.warns(MriLraWarning, match="volumes were in another order"):
+    with warns("like-reordered"):
         result = put_back(values[..., [2, 1, 3, 0]], tmp_path, b_values)
     np.testing.assert_array_equal(result, values)
 
@@ -67,7 +68,7 @@ def test_a_bval_that_contradicts_the_series_is_refused(b_values, tmp_path):
     "turn", [lambda v: v[::-1], lambda v: v[:, ::-1, ::-1], lambda v: np.rot90(v)]
 )
 def test_pixels_mirrored_against_their_header_are_put_back(turn, tmp_path):
-    with pytest.warns(MriLraWarning, match="mirrored"):
+    with warns("like-mirrored"):
         np.testing.assert_array_equal(put_back(turn(np.rint(TRUTH)), tmp_path), np.rint(TRUTH))
 
 
@@ -103,12 +104,12 @@ def test_one_mirrored_volume_is_refused(tmp_path):
 
 @pytest.mark.parametrize("factor", [1 / 5.88, 1.1, np.array([1, 1, 1.2, 1])])
 def test_a_converters_own_scale_is_undone(factor, tmp_path):
-    with pytest.warns(MriLraWarning, match="scale"):
+    with warns("like-rescaled"):
         np.testing.assert_array_equal(put_back(NOISY * factor, tmp_path), NOISY)
 
 
 def test_denoised_stored_values_get_the_series_rescale(tmp_path):
-    with pytest.warns(MriLraWarning, match="scale"):
+    with warns("like-rescaled"):
         result = put_back(np.rint(TRUTH), tmp_path, RescaleSlope=2.5)
     np.testing.assert_array_equal(result, np.rint(TRUTH) * 2.5)
 

@@ -10,9 +10,10 @@ import numpy as np
 import pytest
 
 import mri_lra
-from mri_lra import InputError, OptionError, OutputError
+from mri_lra import InputError, OutputError
 from mri_lra.rois.files import read_rois
 from tests.io import builders as make
+from tests.notices import warns
 
 VOXELS = make.noisy()
 NRRD = b"NRRD0004\ntype: uchar\ndimension: 3\nsizes: 4 5 6\n"
@@ -93,6 +94,6 @@ def test_an_output_in_deep_folders(tmp_path):
         mri_lra.denoise_file(make.nifti(VOXELS, tmp_path / "a.nii"), output, sigma=0)
 
 
-def test_patches_that_would_take_minutes():
-    with pytest.raises(OptionError, match="1536 voxels"):
-        mri_lra.denoise(VOXELS, set={"patch": 16, "patch_depth": 6})
+def test_patches_that_would_take_minutes_draw_a_warning():
+    with warns("slow-patch"):
+        mri_lra.denoise(VOXELS, set={"patch": 16, "patch_depth": 6}, sigma=0)

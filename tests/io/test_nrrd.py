@@ -13,11 +13,11 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 import mri_lra
-from mri_lra import MriLraWarning
 from mri_lra.io.formats.nrrd_diffusion import weightings
 from mri_lra.rois.files import read_rois
 from tests.io import builders as make
 from tests.io.oracles import world_gradients
+from tests.notices import codes, warns
 
 VOXELS, SERIES = make.noisy(), make.noisy((12, 10, 3, 4))
 FRAME = Rotation.from_euler("xyz", [20, 35, -50], degrees=True).as_matrix()
@@ -54,7 +54,7 @@ def test_units_without_a_space_and_unknown_units(tmp_path):
     nrrd.write(str(tmp_path / "a.nrrd"), VOXELS, {"spacings": [50, 50, 200], "units": ["um"] * 3})
     assert mri_lra.read(tmp_path / "a.nrrd")[0].spacing == pytest.approx((0.05, 0.05, 0.2))
     (scan,) = mri_lra.read(in_units(tmp_path / "b.nrrd", b"furlong", 1))
-    assert "taken as millimetres" in scan.warnings[0]
+    assert "unknown-unit" in codes(scan.warnings)
 
 
 def test_a_segmentation_in_microns_lands_on_its_voxels(tmp_path):
@@ -108,7 +108,7 @@ def test_b_matrices_and_repeats_give_the_gradients_axis(vector):
 )
 def test_a_table_that_does_not_fit_is_named_as_lost(change, tmp_path, caplog):
     source = diffusion(tmp_path / "a.nrrd", TABLE | change)
-    with pytest.warns(MriLraWarning, match="no bval or bvec"), caplog.at_level("INFO", "mri_lra"):
+    with warns("no-bvec"), caplog.at_level("INFO", "mri_lra"):
         mri_lra.denoise_file(source, tmp_path / "b.nii", sigma=0)
     assert "the diffusion gradients" in caplog.text
     assert not (tmp_path / "b.bval").exists()
@@ -116,11 +116,11 @@ def test_a_table_that_does_not_fit_is_named_as_lost(change, tmp_path, caplog):
 
 def test_doubtful_tables_draw_a_warning(tmp_path):
     source = diffusion(tmp_path / "a.nrrd", TABLE | {"DWMRI_gradient_0001": "1 1 0"})
-    assert "length 1.41" in mri_lra.read(source)[0].warnings[0]
+    assert "scaled-gradients" in codes(mri_lra.read(source)[0].warnings)
     (tmp_path / "b.bval").write_text("0 5 5 5")
     (scan,) = mri_lra.read(diffusion(tmp_path / "b.nrrd"))
     assert scan.acquisition["bvals"] == [0, 5, 5, 5]
-    assert "differ from its header" in scan.warnings[0]
+    assert "gradients-disagree" in codes(scan.warnings)
 
 
 @pytest.mark.parametrize(

@@ -36,7 +36,7 @@ def test_impossible_outputs_are_refused_in_advance(names, cause, tmp_path):
 
 
 def write_three(folder, then=lambda: None):
-    with Output(force=True).files() as staging:
+    with Output(force=True).transaction() as staging:
         for name in ("a", "b", "new/deep/c"):
             staging.path(folder / name).write_text("new")
         then()

@@ -4,6 +4,10 @@ import shutil
 import signal
 import subprocess
 import sys
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+from itertools import groupby
 from pathlib import Path
 
 import pytest
@@ -13,6 +17,7 @@ from mri_lra import InputError, OutputError
 from mri_lra.cohort import run_batch
 from tests.cohort.scans import files, nifti
 from tests.io import builders as make
+from tests.notices import warns
 
 
 def convert(source, output, **options):
@@ -54,18 +59,74 @@ def test_write_replaces_the_whole_too(dwi, t1, tmp_path):
 def test_nothing_is_removed_without_force(dwi, t1, tmp_path):
     convert(dwi, tmp_path / "out/x.nii")
     (tmp_path / "out/x.nii").unlink()
-    with pytest.raises(OutputError, match="--force"):
+    with pytest.raises(OutputError, match="force=True"):
         convert(t1, tmp_path / "out/x.nii", force=False)
 
 
-@pytest.mark.parametrize(
-    ("name", "cause"), [("dwi.nii", "no earlier output"), ("dwi.nrrd", "belongs to dwi.nii")]
-)
-def test_the_sidecars_of_another_program_are_never_removed(dwi, t1, tmp_path, name, cause):
+def test_another_tools_volume_is_replaced_and_its_sidecars_stay(dwi, t1):
+    with warns("foreign-sidecar"):
+        convert(t1, dwi)
+    assert all(dwi.with_suffix(suffix).exists() for suffix in (".bval", ".bvec", ".json"))
+
+
+@pytest.mark.parametrize("first", ["t1", "dwi"])
+def test_a_users_own_sidecars_beside_our_output_stay(request, t1, tmp_path, first):
+    out = tmp_path / "out/x.nii"
+    convert(request.getfixturevalue(first), out)
+    own = {".bval": "5 995\n", ".bvec": "1 0\n0 1\n0 0\n", ".json": '{"EchoTime": 0.1}'}
+    for suffix, text in own.items():
+        out.with_suffix(suffix).write_text(text)
+    with warns("foreign-sidecar"):
+        convert(t1, out)
+    assert {suffix: out.with_suffix(suffix).read_text() for suffix in own} == own
+
+
+@pytest.mark.parametrize("sidecar", [None, {"EchoTime": 0.003}])
+def test_the_sidecars_of_a_namesake_in_another_format_are_never_touched(dwi, tmp_path, sidecar):
+    other = nifti(tmp_path / "other/t1.nii", sidecar=sidecar)
     before = make.snapshot(tmp_path)
-    with pytest.raises(OutputError, match=cause):
-        convert(t1, dwi.with_name(name))
+    with pytest.raises(OutputError, match=r"belongs to dwi\.nii"):
+        convert(other, dwi.with_suffix(".nrrd"))
     assert make.snapshot(tmp_path) == before
+
+
+def test_one_scan_may_be_written_in_two_formats_under_one_name(dwi, tmp_path):
+    for name in ("x.nii", "x.nrrd"):
+        convert(dwi, tmp_path / "out" / name)
+    assert files(tmp_path / "out") == ["x.bval", "x.bvec", "x.json", "x.nii", "x.nrrd"]
+
+
+def test_a_run_replaces_the_whole_series_that_another_wrote_while_it_worked(tmp_path):
+    out, long = tmp_path / "out", series(tmp_path / "long", 5)
+
+    def meanwhile(*_):
+        if not out.exists():
+            convert(long, out)
+
+    convert(series(tmp_path / "short", 2), out, progress=meanwhile)
+    assert [scan.data.shape for scan in mri_lra.read(out)] == [(24, 20, 2)]
+
+
+def test_two_forced_writers_move_their_files_in_turn(tmp_path, monkeypatch):
+    out, move, movers = tmp_path / "out", Path.replace, []
+    sources = [series(tmp_path / str(slices), slices) for slices in (4, 6)]
+    out.mkdir()
+    ready = threading.Barrier(2)
+
+    def slow(self, target):
+        movers.append(threading.get_ident())
+        time.sleep(0.02)
+        return move(self, target)
+
+    def write(source):
+        convert(source, out, progress=lambda done, _: done or ready.wait(30))
+
+    monkeypatch.setattr(Path, "replace", slow)
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(write, sources))
+    assert len(list(groupby(movers))) == 2
+    (scan,) = mri_lra.read(out)
+    assert len(files(out)) == scan.data.shape[2] in (4, 6)
 
 
 def test_an_output_beside_its_input_still_shares_its_sidecars(dwi):

@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mri_lra
-from mri_lra import InputError, MriLraWarning, OptionError, Scan
+from mri_lra import InputError, OptionError, Scan
 from mri_lra.core.geometry import guess_slice_axis, on_grid, reoriented
 from mri_lra.core.storage import Storage
 from mri_lra.io.objects.adapters import open_image
@@ -20,6 +20,7 @@ from mri_lra.io.output.sinks import stage_like
 from mri_lra.io.output.transaction import Output
 from mri_lra.rois.files import read_rois
 from tests.io import builders as make
+from tests.notices import codes, warns
 
 VOXELS, SERIES = make.noisy(), make.noisy((12, 10, 3, 2))
 
@@ -67,7 +68,7 @@ def test_pair_single_and_analyze_convert(tmp_path):
     mri_lra.denoise_file(tmp_path / "b.img", tmp_path / "c.NII.GZ", sigma=0)
     np.testing.assert_array_equal(nib.load(tmp_path / "c.NII.GZ").get_fdata(), SERIES * 0.5 - 20)
     make.nifti(VOXELS, tmp_path / "old.hdr", nib.AnalyzeImage)
-    with pytest.warns(MriLraWarning, match="Analyze"):
+    with warns("no-orientation"):
         mri_lra.denoise_file(tmp_path / "old.hdr", tmp_path / "new.nii", sigma=0)
     assert nib.load(tmp_path / "new.nii").header.get_zooms() == (1, 1.25, 3)
 
@@ -109,7 +110,7 @@ def test_units_and_disagreeing_transforms(tmp_path):
     image.to_filename(tmp_path / "a.nii")
     (scan,) = mri_lra.read(tmp_path / "a.nii")
     assert scan.spacing == pytest.approx((0.05, 0.05, 0.2))
-    assert "qform" in scan.warnings[0]
+    assert "transforms-disagree" in codes(scan.warnings)
 
 
 def test_sidecars_travel_and_only_safe_keys_are_read(tmp_path):
@@ -119,7 +120,7 @@ def test_sidecars_travel_and_only_safe_keys_are_read(tmp_path):
     (tmp_path / "dwi.bval").write_bytes(b"0  1000\r\n")
     (tmp_path / "dwi.bvec").write_bytes(b"0 1\n0 0\n")
     assert mri_lra.read(source)[0].acquisition == {"EchoTime": 0.08, "bvals": [0, 1000]}
-    with pytest.warns(MriLraWarning, match="bvec sidecar holds 4 numbers"):
+    with warns("sidecar-mismatch"):
         mri_lra.denoise_file(source, tmp_path / "out.nrrd", **make.KNOWN_NOISE)
     written = json.loads((tmp_path / "out.json").read_text())
     assert written.pop("mri_lra")[0]["settings"]["sigma"] == make.SIGMA
@@ -211,7 +212,7 @@ def test_nrrd_keeps_its_fields_and_axis_order(tmp_path):
     (old, before), (new, after) = nrrd.read(str(source)), nrrd.read(str(tmp_path / "b.nhdr"))
     np.testing.assert_array_equal(new, old, strict=True)
     np.testing.assert_equal({key: after[key] for key in before}, dict(before))
-    with Output().files() as staging:
+    with Output().transaction() as staging:
         stage_like(mri_lra.read(source)[0], SERIES[..., 0], tmp_path / "map.nrrd", staging)
     np.testing.assert_allclose(mri_lra.read(tmp_path / "map.nrrd")[0].affine, make.RAS)
 
@@ -273,7 +274,7 @@ def test_a_minc_image_comes_back_and_its_time_is_not_space(name):
     np.testing.assert_array_equal(result.affine, image.affine)
     np.testing.assert_allclose(result.get_fdata(), image.get_fdata(), rtol=1e-6)
     for one in (image, result):
-        assert open_image(one).series.stacks[0].load().data.shape[:3] == (10, 20, 20)
+        assert open_image(one).stacks[0].load().data.shape[:3] == (10, 20, 20)
 
 
 def test_mgz_keeps_its_parameters_and_serves_as_mask_and_labels(tmp_path):

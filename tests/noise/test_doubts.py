@@ -11,6 +11,7 @@ from mri_lra import MriLraWarning, denoise, estimate_noise, read
 from mri_lra.noise.model import Doubt
 from mri_lra.noise.storage import load_model, save_model
 from tests.noise.simulation import Scanner
+from tests.notices import codes, warns
 
 
 def fine_anatomy(snr=100):
@@ -64,7 +65,7 @@ def test_even_dark_tissue_in_a_stripped_scan_is_no_floor():
 
 def test_fine_anatomy_makes_the_level_rough_and_is_kept(tmp_path):
     clean, image = fine_anatomy()
-    with pytest.warns(MriLraWarning, match="level is rough.*--sigma"):
+    with warns("rough-level"):
         result, record = denoise(image, full_output=True)
     assert np.std(result - clean) < 10 ** (harm.MOST_LOSS_DB / 20) * np.std(image - clean)
     assert record.noise.level_error > 0.5
@@ -91,7 +92,8 @@ def test_a_given_sigma_replaces_a_saved_estimate_whole():
         rough = estimate_noise(image)
     model = denoise(image, noise=rough, sigma=1, preset="fast", full_output=True)[1].noise
     assert (model.sigma, model.level_error, model.doubts) == (1, 0, ())
-    assert not set(model.notes) & set(rough.notes)
+    assert codes(model.notes) == ["sigma-source", "coils-source"]
+    assert codes(estimate_noise(image, noise=model, coils=2).notes) == ["sigma-source"]
 
 
 def test_the_flag_settles_a_rough_level():
@@ -104,7 +106,7 @@ def test_the_flag_settles_a_rough_level():
 def test_a_harmful_value_from_the_user_is_obeyed_with_a_warning(head, wrong, doubt):
     image, sigma, _ = Scanner(6).scan(head[:, :, :8])
     value = {"sigma": 3 * float(sigma.mean()), "coils": 16}[wrong]
-    with pytest.warns(MriLraWarning, match=f"--{wrong}"):
+    with warns(doubt):
         _, record = denoise(image, full_output=True, preset="fast", **{wrong: value})
     assert getattr(record.noise, wrong) == value
     assert record.noise.doubts == (doubt,)

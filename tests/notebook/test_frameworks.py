@@ -11,6 +11,7 @@ import pytest
 
 import mri_lra
 from mri_lra import InputError, MriLraWarning, quality
+from tests.notices import warns
 
 torch = pytest.importorskip("torch")
 tio = pytest.importorskip("torchio")
@@ -151,7 +152,7 @@ def test_a_subject_has_each_scan_denoised_and_the_rest_kept(tmp_path):
         age=61,
     )
     steps = []
-    with pytest.warns(MriLraWarning, match="fa: it was left unchanged"):
+    with warns("left-out"):
         clean, records = denoise(subject, full_output=True, progress=lambda *at: steps.append(at))
     assert [record.name for record in records] == ["t1", "t2"] and clean.age == 61
     assert steps == sorted(steps) and steps[-1][0] == steps[-1][1]

@@ -11,7 +11,7 @@ from qtpy.QtCore import QPoint, Qt
 from qtpy.QtTest import QTest
 
 import mri_lra
-from tests.workflow import echoes
+from tests.api import echoes
 
 PATIENCE_SECONDS = 300
 

@@ -8,8 +8,8 @@ import pytest
 
 import mri_lra
 from mri_lra.options import DenoiseOptions
+from tests.api import echoes
 from tests.io import builders as make
-from tests.workflow import echoes
 
 nipype = pytest.importorskip("nipype")
 

@@ -76,7 +76,7 @@ def test_probability_maps_are_thresholded_and_named(tmp_path):
 def test_a_map_in_bytes_is_not_taken_for_labels(tmp_path):
     grades = (np.random.default_rng(0).integers(1, 256, LEFT.shape) * LEFT).astype(np.uint8)
     path = saved(tmp_path / "grey.nii", grades)
-    with pytest.raises(InputError, match="--roi-threshold on the map's own scale"):
+    with pytest.raises(InputError, match="roi_threshold= on the map's own scale"):
         measure_snr(SCAN, path)
     assert sizes(measure_snr(SCAN, path, roi_threshold=128)) == {"grey": (grades >= 128).sum()}
 

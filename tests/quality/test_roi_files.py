@@ -13,9 +13,11 @@ from hypothesis.extra.numpy import arrays
 from roifile import ROI_OPTIONS, ROI_SUBTYPE, ROI_TYPE, ImagejRoi, roiwrite
 from skimage.draw import polygon2mask
 
-from mri_lra import InputError, MriLraWarning, OptionError
+from mri_lra import InputError, OptionError
 from mri_lra.rois.files import read_rois, write_rois
+from mri_lra.rois.files.labels import LabelOptions
 from mri_lra.rois.region import Roi
+from tests.notices import codes
 from tests.quality.simulation import as_scan, box
 
 GRID = (40, 30, 5)
@@ -83,8 +85,9 @@ def test_a_bad_row_is_an_error_that_names_it(tmp_path, row, cause):
 def test_rows_go_to_their_stack_and_volume(tmp_path):
     other = as_scan(np.ones((*GRID, 2)), name="other")
     rows = "a,signal,oval,1,0,0,8,8,Other,1\nb,air,rect,all,0,0,2,2,0,\nc,air,oval,0,0,0,2,2,x,"
-    with pytest.warns(MriLraWarning, match="ROI 'c' is for stack 'x'"):
-        (b,), (a,) = read_rois(table(tmp_path, f"{HEADER},stack,volume\n{rows}"), [SCAN, other])
+    path, options = table(tmp_path, f"{HEADER},stack,volume\n{rows}"), LabelOptions()
+    (b,), (a,) = read_rois(path, [SCAN, other], options=options)
+    assert codes(options.notices) == ["roi-stray"]
     assert (a.name, a.volume, a.size) == ("a", 1, 52)
     assert (b.name, b.volume, b.size) == ("b", None, 20)
 
@@ -240,7 +243,7 @@ def drawing(**fields):
 
 def test_imagej_slices_need_an_explicit_order(tmp_path):
     drawing().tofile(path := tmp_path / "r.roi")
-    with pytest.raises(OptionError, match="--roi-slice-order"):
+    with pytest.raises(OptionError, match="roi_slice_order="):
         masks(path)
     assert np.array_equal(masks(path, slice_order="same")["r"], BOX)
     assert np.array_equal(masks(path, slice_order="reversed")["r"], BOX[..., ::-1])
@@ -282,8 +285,9 @@ def test_curves_in_a_composite_are_followed(tmp_path):
 def test_text_labels_are_not_regions(tmp_path):
     label = drawing(subtype=ROI_SUBTYPE.TEXT, name="t", text="liver", text_name="Arial")
     roiwrite(path := tmp_path / "RoiSet.zip", [label, drawing()])
-    with pytest.warns(MriLraWarning, match="text labels"):
-        assert list(masks(path, slice_order="same")) == ["r"]
+    options = LabelOptions()
+    assert list(masks(path, slice_order="same", options=options)) == ["r"]
+    assert codes(options.notices) == ["roi-annotations"]
     label.tofile(tmp_path / "t.roi")
     with pytest.raises(InputError, match="only text labels"):
         masks(tmp_path / "t.roi", slice_order="same")

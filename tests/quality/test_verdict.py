@@ -14,7 +14,7 @@ from mri_lra.api.reporting import assess
 from mri_lra.noise.model import Doubt
 from mri_lra.quality.assess import assess_stack
 from mri_lra.quality.fidelity.rules import CheckTable, Mark
-from mri_lra.quality.snr.inputs import SnrInputs
+from mri_lra.quality.snr.inputs import Repeat, SnrInputs
 from tests.quality.simulation import SIGMA, acquire, as_scan, by_method, codes, disc, true_model
 
 pytestmark = pytest.mark.filterwarnings("ignore::mri_lra.MriLraWarning")
@@ -71,7 +71,7 @@ def test_a_false_floor_is_named_with_the_darkening_that_it_caused(truth):
     stack = judged(stripped, coils=16)
     assert stack.denoising.verdict != "kept"
     assert any("darkened" in text for text in warned(stack).values())
-    assert "--coils" in warned(stack)[Doubt.GIVEN_FLOOR_HIGH]
+    assert "coils=" in warned(stack)[Doubt.GIVEN_FLOOR_HIGH]
     darkest = stack.denoising.checked[0].tissues[0]
     assert darkest.floor_percent == pytest.approx(darkest.shift_percent, abs=3)
     assert darkest.floor_percent < -15
@@ -111,7 +111,7 @@ def test_a_second_reconstruction_convicts_nothing(truth):
 def test_a_doubted_model_widens_the_interval_and_is_a_finding():
     rng, shape = np.random.default_rng(0), disc().shape
     first, second = (acquire(rng, disc() * 20.0) for _ in range(2))
-    sure = SnrInputs(scan=as_scan(first), model=true_model(shape), repeat=second[..., None])
+    sure = SnrInputs(scan=as_scan(first), model=true_model(shape), repeat=Repeat(second[..., None]))
     doubted = replace(
         sure.model,
         sigma=SIGMA / 1.5,

@@ -13,6 +13,7 @@ import mri_lra
 from mri_lra.api.inputs import Request
 from mri_lra.api.reporting import Report, assess
 from mri_lra.cohort import run_batch
+from mri_lra.io.output.transaction import Output
 from tests.cohort.scans import dicom, nifti
 from tests.quality.simulation import SIGMA, acquire, as_scan, box, disc
 
@@ -184,7 +185,8 @@ def test_restored_structures_can_be_stepped_through(page, tmp_path):
     record = replace(record, detail_places=np.array([[20, 25, 0, 0], [40, 31, 2, 0]]))
     report = Report(tmp_path / "r.html")
     assess(scan, result, record, report, Request({}))
-    report.path.write_text(report.html(), "utf-8")
+    with Output().transaction() as transaction:
+        report.stage([], transaction)
     opened(page, report.path.as_uri())
     for key, place in [("n", [20, 25, 0]), ("n", [40, 31, 2]), ("p", [20, 25, 0])]:
         press(page, key)

@@ -9,6 +9,7 @@ from typing import Any, Unpack
 
 from mri_lra._version import __version__
 from mri_lra.cohort import summary
+from mri_lra.cohort.attempt import REPORTS_FOLDER
 from mri_lra.cohort.bids.families import in_families
 from mri_lra.cohort.bids.layout import RAW_LINK, BidsTask, Labels, participants, plan_participants
 from mri_lra.cohort.execution import Scheduler, execute
@@ -17,12 +18,13 @@ from mri_lra.cohort.results import CohortResult, ScanResult
 from mri_lra.cohort.store import Slot, absolute, is_within, open_folder
 from mri_lra.cohort.summary import require_summary_writable, write_summary
 from mri_lra.cohort.task import checked_settings, output_folder
-from mri_lra.cohort.worker import REPORTS_FOLDER
+from mri_lra.core.notice import spelled
+from mri_lra.core.progress import Progress
 from mri_lra.errors import InputError, OutputError
 from mri_lra.io import StrPath, sidecars
 from mri_lra.io.contents import Selectors
 from mri_lra.io.files.faults import parsing
-from mri_lra.options import Keywords, Progress
+from mri_lra.options import Keywords
 
 BIDS_VERSION = "1.10.0"
 _NAME = "mri-lra"
@@ -148,7 +150,8 @@ def require_ours(output: Path, force: bool) -> None:
     if os.path.lexists(path) and not _own_description(path) and not force:
         raise OutputError(
             f"{path}: it describes a dataset that mri-lra did not make. Give mri-lra a folder of "
-            "its own, such as derivatives/mri_lra, or use --force to replace this file."
+            f"its own, such as derivatives/mri_lra, or use {spelled('force', True)} to replace "
+            "this file."
         )
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import re
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache
@@ -99,8 +99,11 @@ class BidsTask(Task):
         stacks = tuple(replace(one, weighting=self.parsed.weighting) for one in series.stacks)
         return Contents(image, (replace(series, paths=(image, *self.sidecars), stacks=stacks),))
 
-    def companions(self, contents: Contents) -> tuple[Stack, ...]:
-        return tuple(task._stack(contents.stacks[0]) for task in self.relatives)
+    def companions(self, contents: Contents, opened: Mapping[str, Contents]) -> tuple[Stack, ...]:
+        return tuple(
+            opened[task.name].stacks[0] if task.name in opened else task._stack(contents.stacks[0])
+            for task in self.relatives
+        )
 
     @property
     def parsed(self) -> Name:

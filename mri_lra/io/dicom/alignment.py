@@ -16,6 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mri_lra.core.arrays import Doubles, Indices
+from mri_lra.core.notice import Notice, spelled
 from mri_lra.core.scan import Scan
 from mri_lra.errors import InputError
 
@@ -30,7 +31,6 @@ _SAME_B = {"rtol": 0.05, "atol": 10}  # converters round b-values differently
 _BRIGHT, _DARK, _OUTLIERS = 0.8, 0.1, 0.005  # quantiles
 # Derived: with 32 coils summed in squares, the noise floor is 11 times the SD of the air.
 _HIGHEST_FLOOR = 11
-_REMEDY = "Give --like the series that it was converted from"
 
 
 class _Evidence(Enum):
@@ -54,10 +54,10 @@ class _Turn(NamedTuple):
         return np.flip(volumes.swapaxes(0, 1) if self.swapped else volumes, self.mirrored)
 
 
-def aligned(voxels: NDArray[Any], scan: Scan, source: Scan) -> tuple[NDArray[Any], list[str]]:
+def aligned(voxels: NDArray[Any], scan: Scan, source: Scan) -> tuple[NDArray[Any], list[Notice]]:
     """`scan`'s `voxels`, already on `source`'s grid, with its flips, volume order and scale.
 
-    Also returns a note for each thing that was changed or could not be confirmed.
+    Also returns a notice for each thing that was changed or could not be confirmed.
 
     Raises
     ------
@@ -70,21 +70,24 @@ def aligned(voxels: NDArray[Any], scan: Scan, source: Scan) -> tuple[NDArray[Any
 
     turn = _overall_turn(who, ours, original, place)
     if turn != _Turn():
-        notes.append("its pixels were mirrored or turned, against its header, and were put back")
+        text = "its pixels were mirrored or turned, against its header, and were put back"
+        notes.append(Notice.warning("like-mirrored", text))
     original = turn.of(original)
     theirs = _sample(original, place)
     if not _resemble(ours.mean(axis=1), theirs.mean(axis=1)):
         raise InputError(
             f"{who} do not resemble those of {source.name}, so their place cannot be checked. "
-            f"{_REMEDY}."
+            f"{_remedy()}."
         )
 
     order, confirmed = _order(who, ours, theirs, _b_values(scan, source))
     if moved := np.count_nonzero(order != np.arange(len(order))):
-        notes.append(f"{moved} volumes were in another order than in {source.name}, and were moved")
+        text = f"{moved} volumes were in another order than in {source.name}, and were moved"
+        notes.append(Notice.warning("like-reordered", text))
         ours, voxels = ours[:, order], voxels[..., order]
     if not confirmed:
-        notes.append(f"the pixels do not confirm that its volumes are in {source.name}'s order")
+        text = f"the pixels do not confirm that its volumes are in {source.name}'s order"
+        notes.append(Notice.warning("like-order-unconfirmed", text))
     for volume, (_, evidence) in enumerate(_best_turns(ours, original, place)):
         if evidence is _Evidence.PLAIN:
             raise InputError(
@@ -95,7 +98,8 @@ def aligned(voxels: NDArray[Any], scan: Scan, source: Scan) -> tuple[NDArray[Any
     slopes, intercepts = _rescales(who, ours, theirs, source)
     if (slopes != 1).any() or intercepts.any():
         factor = slopes[np.abs(np.log(slopes)).argmax()]
-        notes.append(f"its values were put on the scale of {source.name} (times {factor:.4g})")
+        text = f"its values were put on the scale of {source.name} (times {factor:.4g})"
+        notes.append(Notice.warning("like-rescaled", text))
         voxels = voxels * slopes + intercepts
     return turn.undone(voxels), notes
 
@@ -224,7 +228,7 @@ def _order(
     if b_values and not np.allclose(b_values[0][order], b_values[1], **_SAME_B):  # type: ignore[arg-type]
         raise InputError(
             f"{who} and its bval do not both fit the series' diffusion weightings. "
-            f"{_REMEDY}, and check that the bval belongs to it."
+            f"{_remedy()}, and check that the bval belongs to it."
         )
     return order, confirmed
 
@@ -265,3 +269,7 @@ def _on_one_scale(ours: Doubles, theirs: Doubles, misfit: float) -> bool:
     lowest = min(level, np.sqrt(max(level**2 - floor**2, 0)))
     slack = _SAME_SCALE * abs(level) + misfit / 2
     return bool(lowest - slack <= ours[bright].mean() <= level + slack)
+
+
+def _remedy() -> str:
+    return f"Give {spelled('like')} the series that it was converted from"

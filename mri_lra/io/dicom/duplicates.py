@@ -5,11 +5,15 @@ from __future__ import annotations
 import hashlib
 from collections.abc import Hashable
 
+from mri_lra.core.notice import Notice
 from mri_lra.errors import InputError
 from mri_lra.io.dicom.frames import Instance
 from mri_lra.io.dicom.load import read_instance
 
-_DOUBT = "some different images share their UID, number and position, so their order is a guess"
+_DOUBT = Notice.warning(
+    "order-guessed",
+    "some different images share their UID, number and position, so their order is a guess",
+)
 
 
 class Originals:

@@ -24,9 +24,8 @@ from pydicom.uid import (
     ImplicitVRLittleEndian,
 )
 
-from mri_lra.errors import InputError
 from mri_lra.io.files import limits
-from mri_lra.io.files.faults import parsing
+from mri_lra.io.files.faults import parsing, unusable
 from mri_lra.io.files.tree import InputFile
 from mri_lra.io.formats.itk_process import read_apart
 
@@ -173,7 +172,7 @@ def _decode(name: str, dataset: Dataset) -> NDArray[Any]:
     syntax = syntax_of(dataset)
     if syntax not in _FALLBACK_SYNTAXES:
         if syntax.is_compressed and syntax != uid.RLELossless:
-            raise InputError(f"{name}: {syntax.name} cannot be decoded. Export it uncompressed.")
+            raise unusable(name, f"{syntax.name} cannot be decoded.", "Export it uncompressed.")
         return pixel_array(dataset, raw=True)
     if get_decoder(syntax).is_available:
         try:

@@ -10,10 +10,10 @@ import numpy as np
 from pydicom import uid
 from pydicom.dataset import Dataset
 
+from mri_lra.core.notice import Notice
 from mri_lra.core.provenance import PROVENANCE_KEY, denoising_line
 from mri_lra.core.scan import Kind
 from mri_lra.core.storage import Storage
-from mri_lra.errors import InputError
 from mri_lra.io import image_type as terms
 from mri_lra.io.dicom import ge, vendors
 from mri_lra.io.dicom.attributes import Attributes, frame_attributes
@@ -22,7 +22,7 @@ from mri_lra.io.dicom.diffusion import Gradient, Vector, read_gradient
 from mri_lra.io.dicom.files import Origin, name_of, syntax_of
 from mri_lra.io.dicom.tiles import Tile, read_tiles
 from mri_lra.io.files import limits
-from mri_lra.io.files.faults import damaged
+from mri_lra.io.files.faults import damaged, unusable
 
 MR_CLASSES = (
     uid.MRImageStorage,
@@ -127,7 +127,7 @@ class Frame:
     ge_echoes: int
     ge_raw_number: float
     traits: tuple[Trait, ...] = ()
-    doubts: tuple[str, ...] = ()
+    doubts: tuple[Notice, ...] = ()
 
     @property
     def order(self) -> tuple[Any, ...]:
@@ -209,7 +209,7 @@ def read_frames(instance: Instance, dataset: Dataset, pixel_bytes: int) -> list[
                 tile=tile,
                 orientation=orientation if tile.position else None,
                 spacing=spacing,
-                doubts=(tile.doubt,) if tile.doubt else (),
+                doubts=(Notice.warning("geometry-guessed", tile.doubt),) if tile.doubt else (),
                 **shared,
             )
             for tile in read_tiles(name, attributes, placed, orientation, spacing)
@@ -237,9 +237,11 @@ def _checked_frame_count(name: str, dataset: Dataset, pixel_bytes: int) -> int:
     pixels = dataset.Rows * dataset.Columns
     limits.require_voxels(name, (dataset.Columns, dataset.Rows, count))
     if pixels > limits.MOST_FRAME_PIXELS or count > limits.MOST_FRAMES:
-        raise InputError(
-            f"{name}: the header declares {count:,} frames of {pixels:,} pixels, past the limit of "
-            f"{limits.MOST_FRAMES:,} and {limits.MOST_FRAME_PIXELS:,}. Export it again."
+        raise unusable(
+            name,
+            f"the header declares {count:,} frames of {pixels:,} pixels, past the limit of "
+            f"{limits.MOST_FRAMES:,} and {limits.MOST_FRAME_PIXELS:,}.",
+            "Export it again.",
         )
     if (
         dataset.BitsAllocated not in (8, 16, 32)

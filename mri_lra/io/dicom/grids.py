@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mri_lra.core.geometry import LPS_TO_RAS, Affine
+from mri_lra.core.notice import Notice
 from mri_lra.io.dicom.frames import Frame
 
 SAME_DIRECTION = 1e-3
@@ -26,7 +27,7 @@ class FrameGrid:
     """The frames of one stack, as ``volumes[volume][slice]`` with slices ascending."""
 
     volumes: Sequence[Sequence[Frame]]
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Notice, ...] = ()
 
     @property
     def first(self) -> Frame:
@@ -164,7 +165,10 @@ def _slabs(frames: list[Frame]) -> list[list[Frame]]:
 
 def _grids(frames: list[Frame]) -> list[FrameGrid]:
     if frames[0].orientation is None:
-        doubt = "the header gives no position or orientation; slices are in instance order"
+        doubt = Notice.warning(
+            "no-orientation",
+            "the header gives no position or orientation; slices are in instance order",
+        )
         # Files that hold several slices each are the volumes of a series.
         files = grouped(sorted(frames, key=lambda frame: frame.order), lambda frame: frame.instance)
         if len(files[0]) > 1 and len(set(map(len, files))) == 1:
@@ -173,7 +177,11 @@ def _grids(frames: list[Frame]) -> list[FrameGrid]:
     repeats = _by_position(frames)
     if len(set(map(len, repeats))) == 1:
         return [FrameGrid(list(zip(*_aligned(repeats), strict=True)))]
-    doubt = "some volumes lack slices, and form stacks of their own; check for missing files"
+    doubt = Notice.warning(
+        "missing-slices",
+        "some volumes lack slices, and form stacks of their own",
+        "check for missing files",
+    )
     alike = defaultdict(list)
     for volume in _ragged_volumes(repeats):
         alike[tuple(volume)].append(list(volume.values()))

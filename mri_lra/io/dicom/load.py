@@ -5,13 +5,15 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
 from pydicom.dataset import Dataset
 
+from mri_lra.core.acquisition import Acquisition
 from mri_lra.core.geometry import LPS_TO_RAS
+from mri_lra.core.notice import Notice
 from mri_lra.core.scan import Scan, Source, as_volumes
 from mri_lra.core.storage import Storage
 from mri_lra.io import image_type as terms
@@ -62,18 +64,28 @@ def _gradients(grid: FrameGrid) -> list[Gradient]:
     return [frames[0].gradient or Gradient(0.0, (0.0, 0.0, 0.0)) for frames in grid.volumes]
 
 
-def _gradient_doubts(grid: FrameGrid) -> Iterator[str]:
+def _gradient_doubts(grid: FrameGrid) -> Iterator[Notice]:
     weighted = [gradient for gradient in _gradients(grid) if gradient.b_value > UNWEIGHTED_B]
     aimless = sum(not gradient.directed for gradient in weighted)
     if aimless == len(weighted) > 0 and grid.first.skip_reason is None:
-        yield "the header gives no diffusion directions, as in a trace image, so there is no bvec"
+        yield Notice.warning(
+            "no-bvec",
+            "the header gives no diffusion directions, as in a trace image, so there is no bvec",
+        )
     elif 0 < aimless < len(weighted):
         yield (
-            f"the header gives no direction for {aimless} of {len(weighted)} diffusion-weighted "
-            "volumes, so their bvec is zero"
+            Notice.warning(
+                "zero-bvec",
+                f"the header gives no direction for {aimless} of {len(weighted)} "
+                "diffusion-weighted "
+                "volumes, so their bvec is zero",
+            )
         )
     if not all(gradient.signed for gradient in weighted):
-        yield "the diffusion directions come from b-matrices, so their signs are arbitrary"
+        yield Notice.warning(
+            "unsigned-bvec",
+            "the diffusion directions come from b-matrices, so their signs are arbitrary",
+        )
 
 
 def load_scan(grid: FrameGrid, name: str) -> Scan:
@@ -104,7 +116,11 @@ def load_scan(grid: FrameGrid, name: str) -> Scan:
         acquisition = read_acquisition(headers[grid.first], grid, timing.entries)
     doubts |= dict.fromkeys(timing.doubts)
     if not grid.regular:
-        doubts["the slices are unevenly spaced; check for missing files"] = None
+        doubts[
+            Notice.warning(
+                "uneven-slices", "the slices are unevenly spaced", "check for missing files"
+            )
+        ] = None
     source = _source(grid, acquisition)
     return Scan(
         data=data,
@@ -115,7 +131,7 @@ def load_scan(grid: FrameGrid, name: str) -> Scan:
         regular=grid.regular,
         oriented=grid.first.orientation is not None,
         padding=padding,
-        acquisition=acquisition | sidecars.b_values(source.sidecars),
+        acquisition=cast(Acquisition, acquisition | sidecars.b_values(source.sidecars)),
         skip_reason=grid.first.skip_reason,
         already_denoised=bool(source.history),
         warnings=tuple(doubts),
@@ -123,16 +139,27 @@ def load_scan(grid: FrameGrid, name: str) -> Scan:
     )
 
 
-def _doubts(dataset: Dataset, instance: Instance) -> Iterator[str]:
+def _doubts(dataset: Dataset, instance: Instance) -> Iterator[Notice]:
     if is_lossy(dataset):
-        yield "the pixels went through lossy compression, which alters their noise"
+        yield Notice.warning(
+            "lossy-compression",
+            "the pixels went through lossy compression, which alters their noise",
+        )
     if any(header.values("RealWorldValueLUTData") for header in frame_attributes(dataset, [0])):
-        yield "the header's look-up table of real-world values is not applied"
+        yield Notice.warning(
+            "lookup-not-applied", "the header's look-up table of real-world values is not applied"
+        )
     image_type = Attributes([dataset]).values("ImageType")
     if term := terms.combination(image_type):
-        yield f"the images were computed from others ({term}), so the noise model may not fit them"
+        yield Notice.warning(
+            "derived-image",
+            f"the images were computed from others ({term}), so the noise model may not fit them",
+        )
     elif image_type[:1] == ["DERIVED"] and not instance.written_here:
-        yield "the images are marked DERIVED, so their noise may already have been altered"
+        yield Notice.warning(
+            "derived-image",
+            "the images are marked DERIVED, so their noise may already have been altered",
+        )
 
 
 def _padding_range(dataset: Dataset, storage: Storage) -> tuple[float, float] | None:

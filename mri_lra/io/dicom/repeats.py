@@ -6,6 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Hashable, Sequence
 
+from mri_lra.core.notice import Notice
 from mri_lra.io.dicom.frames import Frame, Trait
 from mri_lra.io.dicom.grids import content, grouped
 from mri_lra.io.files.names import safe_label
@@ -79,7 +80,11 @@ def _mark_repetition_times(frames: list[Frame]) -> None:
         if planned and not diffusion:
             frame.traits += (Trait(f"tr{frame.repetition_time:g}".replace(".", "p")),)
         else:
-            frame.doubts += ("the repetition time varies; RepetitionTime is the first volume's",)
+            frame.doubts += (
+                Notice.warning(
+                    "varying-tr", "the repetition time varies; RepetitionTime is the first volume's"
+                ),
+            )
 
 
 def _mark_ge_echoes(frames: list[Frame]) -> None:
@@ -99,8 +104,11 @@ def _mark_ge_echoes(frames: list[Frame]) -> None:
             return
     for frame in frames:
         frame.doubts += (
-            f"the header hints at {count} echoes, but they cannot be told apart, "
-            "so the volumes may be a mixture of echoes",
+            Notice.warning(
+                "mixed-echoes",
+                f"the header hints at {count} echoes, but they cannot be told apart, "
+                "so the volumes may be a mixture of echoes",
+            ),
         )
 
 
@@ -109,4 +117,9 @@ def _set_echo(frame: Frame, number: int) -> None:
     frame.traits += (Trait("", "EchoNumber", number),)
     if number > 1:
         frame.traits += (Trait("", "EchoTime", None),)
-        frame.doubts += ("the header gives only the first echo's time, so EchoTime is left out",)
+        frame.doubts += (
+            Notice.warning(
+                "no-echo-time",
+                "the header gives only the first echo's time, so EchoTime is left out",
+            ),
+        )

@@ -11,6 +11,7 @@ from pathlib import Path
 
 from pydicom.uid import MediaStorageDirectoryStorage
 
+from mri_lra.core.notice import Notice
 from mri_lra.core.outcome import Outcome, Reason
 from mri_lra.core.scan import Kind, spacing_of
 from mri_lra.errors import InputError
@@ -72,7 +73,7 @@ def _examine(origin: files.Origin) -> Instance | Reason:
             if instance.skip_reason is None:
                 instance.frames = frames.read_frames(instance, dataset, pixel_bytes)
     except InputError as error:
-        instance.damage = str(error)
+        instance.damage = Notice.of(error)
         if isinstance(origin, InputFile) and not instance.series_uid:
             with suppress(InputError), parsing(name, "the DICOM header"):
                 frames.identify(instance, files.read_identity(origin))
@@ -120,7 +121,7 @@ def _series(name: str, instances: list[Instance]) -> Series:
         try:
             stacks = _stacks(name, [frame for instance in instances for frame in instance.frames])
         except InputError as error:
-            damage = str(error)
+            damage = Notice.of(error)
     origins = (instance.origin for instance in instances)
     return Series(
         name=name,
@@ -190,7 +191,10 @@ def _without_field_map(grid: FrameGrid) -> list[FrameGrid]:
     ]
     if len(signed) == 2 and not any(signed):
         signed[0] = True
-        doubt = "no voxel is negative, so the first of the two volumes is taken for the field map"
+        doubt = Notice.warning(
+            "field-map-guessed",
+            "no voxel is negative, so the first of the two volumes is taken for the field map",
+        )
         grid = replace(grid, warnings=(*grid.warnings, doubt))
     maps, images = [], []
     for volume, is_map in zip(grid.volumes, signed, strict=True):

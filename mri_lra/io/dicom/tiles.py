@@ -12,6 +12,7 @@ from mri_lra.errors import InputError
 from mri_lra.io.dicom import siemens_protocol, vendors
 from mri_lra.io.dicom.attributes import Attributes
 from mri_lra.io.dicom.diffusion import Vector
+from mri_lra.io.files.faults import unusable
 
 _DIRECTION_DOUBT = (
     "this mosaic has lost its CSA header and protocol, so the direction of its slices is a guess, "
@@ -124,7 +125,8 @@ def _cut(
 
 
 def _unpackable(name: str, what: str, missing: str) -> InputError:
-    return InputError(
-        f"{name}: it is a {what}, but its header lacks {missing}. "
-        "Export it again with its private elements."
+    return unusable(
+        name,
+        f"it is a {what}, but its header lacks {missing}.",
+        "Export it again with its private elements.",
     )

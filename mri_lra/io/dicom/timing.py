@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from mri_lra.core.notice import Notice
 from mri_lra.io.dicom import ge, vendors
 from mri_lra.io.dicom.attributes import Attributes
 from mri_lra.io.dicom.clocks import DAY_SECONDS, time_of_day
@@ -28,7 +29,7 @@ class Timing(NamedTuple):
     """Acquisition entries under their BIDS names, and what is doubtful about them."""
 
     entries: dict[str, Any]
-    doubts: list[str]
+    doubts: list[Notice]
 
 
 class _Pace(NamedTuple):
@@ -56,7 +57,12 @@ def read_timing(headers: Sequence[Attributes], grid: FrameGrid) -> Timing:
     stated = (first.number("RepetitionTime") or 0) / 1000
     timing = Timing({"RepetitionTime": stated}, [])
     if (delay := ge.group_delay(first, protocol)) is None:
-        timing.doubts.append("the pauses between volumes vary, and RepetitionTime leaves them out")
+        timing.doubts.append(
+            Notice.warning(
+                "uneven-timing",
+                "the pauses between volumes vary, and RepetitionTime leaves them out",
+            )
+        )
     step = stated + (delay or 0)
     # The two stacks of a pepolar scan take turns, and both keep the pace of the whole scan.
     if not ge.pepolar(first):
@@ -78,7 +84,7 @@ def read_timing(headers: Sequence[Attributes], grid: FrameGrid) -> Timing:
     return timing
 
 
-def _volume_step(grid: FrameGrid, planned: float, doubts: list[str]) -> float:
+def _volume_step(grid: FrameGrid, planned: float, doubts: list[Notice]) -> float:
     """The seconds from volume to volume: `planned`, unless the stamps show that it took longer."""
     clocks = [volume[0].clocks for volume in grid.volumes]
     # Siemens' timer counts the first volume from its calibration scans.
@@ -90,8 +96,12 @@ def _volume_step(grid: FrameGrid, planned: float, doubts: list[str]) -> float:
     if pace is None and paces and not diffusion:
         pace = paces[0]
         doubts.append(
-            f"the volumes are {pace.least:.4g} to {pace.most:.4g} s apart, which one "
-            "RepetitionTime cannot express; check for missing files"
+            Notice.warning(
+                "uneven-timing",
+                f"the volumes are {pace.least:.4g} to {pace.most:.4g} s apart, which one "
+                "RepetitionTime cannot express",
+                "check for missing files",
+            )
         )
     return round(pace.seconds, 5) if pace and pace.seconds - pace.error > planned else planned
 

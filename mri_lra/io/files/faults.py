@@ -8,6 +8,7 @@ from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from typing import Any
 
+from mri_lra.core.notice import Notice
 from mri_lra.errors import InputError, MriLraError
 
 QUIET = ContextVar("quiet", default=False)
@@ -40,8 +41,13 @@ def quietly() -> Iterator[None]:
             filters.remove(entry)
 
 
+def unusable(name: object, cause: str, remedy: str, code: str = "unusable") -> InputError:
+    """An error whose file a report can leave out."""
+    return InputError(Notice.error(code, name, cause, remedy))
+
+
 def damaged(name: object, cause: str) -> InputError:
-    return InputError(f"{name}: {cause}. Copy or export it again.")
+    return unusable(name, f"{cause}.", "Copy or export it again.", "damaged")
 
 
 @contextmanager

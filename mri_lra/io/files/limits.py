@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from itertools import accumulate
 from math import prod
 
-from mri_lra.errors import InputError
+from mri_lra.io.files.faults import unusable
 
 MOST_VOXELS = 2**32
 MOST_FRAME_PIXELS = 8192 * 8192
@@ -31,31 +31,35 @@ def require_voxels(name: object, shape: Sequence[int]) -> None:
     """Raise unless `shape` is that of an image within the limit."""
     size = "×".join(map(str, shape))
     if len(shape) < 2 or min(shape) < 1:
-        raise InputError(
-            f"{name}: its size, {size}, is not that of an image. Give a 2-D to 4-D scan."
+        raise unusable(
+            name, f"its size, {size}, is not that of an image.", "Give a 2-D to 4-D scan."
         )
     if prod(map(int, shape)) > MOST_VOXELS:
-        raise InputError(
-            f"{name}: the header declares {size} voxels, over the limit of {MOST_VOXELS:,}. "
-            "If the header is right, split the scan."
+        raise unusable(
+            name,
+            f"the header declares {size} voxels, over the limit of {MOST_VOXELS:,}.",
+            "If the header is right, split the scan.",
         )
 
 
 def require_bytes(name: object, promised: int, available: int) -> None:
     """Raise if a header promises more voxel bytes than its file can hold."""
     if promised > available:
-        raise InputError(
-            f"{name}: the header promises {promised:,} bytes of voxels, more than the file holds. "
-            "It is cut short or damaged; copy or export it again."
+        raise unusable(
+            name,
+            f"the header promises {promised:,} bytes of voxels, more than the file holds.",
+            "It is cut short or damaged; copy or export it again.",
         )
 
 
 def require_header(name: object, size: int, parts: int = 1) -> None:
     """Raise if what describes the voxels, such as a header or a sidecar, is past the limit."""
     if size > MOST_HEADER_BYTES or parts > MOST_HEADER_PARTS:
-        raise InputError(
-            f"{name}: it claims more metadata than the limit of {MOST_HEADER_BYTES:,} bytes in "
-            f"{MOST_HEADER_PARTS:,} parts. It is probably damaged; copy or export it again."
+        raise unusable(
+            name,
+            f"it claims more metadata than the limit of {MOST_HEADER_BYTES:,} bytes in "
+            f"{MOST_HEADER_PARTS:,} parts.",
+            "It is probably damaged; copy or export it again.",
         )
 
 
@@ -68,25 +72,25 @@ def bracket_depths(text: str) -> list[int]:
 def require_nesting(name: object, text: str) -> None:
     """Raise if brackets nest so deeply that parsing or writing them could exhaust the stack."""
     if max(bracket_depths(text), default=0) > MOST_NESTING:
-        raise InputError(
-            f"{name}: its brackets are nested over {MOST_NESTING} deep, which is past the limit. "
-            "It is probably damaged; repair it, or save it again."
+        raise unusable(
+            name,
+            f"its brackets are nested over {MOST_NESTING} deep, which is past the limit.",
+            "It is probably damaged; repair it, or save it again.",
         )
 
 
 def require_depth(root: object, depth: int) -> None:
     if depth > MOST_NESTING:
-        raise InputError(
-            f"{root}: its folders are nested over {MOST_NESTING} deep, which is past the limit. "
-            "Give the folder that holds the scans."
+        raise unusable(
+            root,
+            f"its folders are nested over {MOST_NESTING} deep, which is past the limit.",
+            "Give the folder that holds the scans.",
         )
 
 
 def require_files(name: object, count: int) -> None:
     if count > MOST_FILES:
-        raise InputError(
-            f"{name}: it holds over {MOST_FILES:,} files. Give a part of it at a time."
-        )
+        raise unusable(name, f"it holds over {MOST_FILES:,} files.", "Give a part of it at a time.")
 
 
 def require_expansion(
@@ -95,7 +99,8 @@ def require_expansion(
     """Raise if `packed` compressed bytes expand further than a scan would."""
     most = min(ceiling, max(ALWAYS_UNPACKED_BYTES, MOST_EXPANSION * packed))
     if unpacked > most:
-        raise InputError(
-            f"{name}: it unpacks to over {most:,} bytes, past the limit for a file of its size. "
-            "If you trust it, unpack it first."
+        raise unusable(
+            name,
+            f"it unpacks to over {most:,} bytes, past the limit for a file of its size.",
+            "If you trust it, unpack it first.",
         )

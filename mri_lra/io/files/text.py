@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-import codecs
 import csv
 import io
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
+from charset_normalizer import from_bytes
+
 from mri_lra.io.files import limits
 
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "cp1252"]
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -24,15 +26,8 @@ def read_text(path: Path) -> str:
 
 
 def decoded(raw: bytes) -> str:
-    """Decode UTF-8, UTF-16 or, failing those, the Windows code page."""
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return raw.decode("utf-16", errors="replace")
-    if b"\0" in raw[:2]:
-        return raw.decode("utf-16-be" if raw[0] == 0 else "utf-16-le", errors="replace")
-    try:
-        return raw.decode("utf-8-sig").lstrip("\ufeff")
-    except UnicodeDecodeError:
-        return raw.decode("cp1252", errors="replace")
+    """Decode what editors and spreadsheets save. With more code pages, short texts are misread."""
+    return str(from_bytes(raw, cp_isolation=_ENCODINGS, threshold=1).best() or "")
 
 
 def spreadsheet_text(text: str) -> str:

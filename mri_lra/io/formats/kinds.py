@@ -1,9 +1,10 @@
-"""What a volume holds, from its name and from the codes of its format."""
+"""What a volume holds: by a standard's names and codes, or by a hint that its voxels confirm."""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Callable
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -11,15 +12,25 @@ from numpy.typing import NDArray
 
 from mri_lra.core.outcome import Reason
 from mri_lra.core.scan import Kind
+from mri_lra.core.storage import PHASE_PERIODS
 
 _PARTS = {"phase": Kind.PHASE, "real": Kind.REAL, "imag": Kind.IMAGINARY}
 _BIDS_PHASE = re.compile(r"^sub-.*_phase(diff|1|2)?$")
-_DCM2NIIX_PHASE = re.compile(r"_ph(_t\d+)?$")
-# BIDS' suffixes, raw and derived, and the names that dcm2niix, FSL's dtifit and ANTs give.
-_NAMES = {
+# The suffixes by which BIDS declares what a file holds.
+_DECLARED = {
     Reason.MAP: re.compile(
-        r"_([A-Z][A-Za-z0-9]*map|(field|dwi|bold|mi|stat)map|fieldmaphz|ADC|FA|colFA|expADC|MTsat"
-        r"|T1rho|cbf|cbv|trace|UNIT1)$|(^|_)dti(fit)?_(L[123]|MD|MO|S0)$"
+        r"_([A-Z][A-Za-z0-9]*map|fieldmap|ADC|FA|colFA|expADC|MTsat|T1rho|cbf)$"
+        r"|^sub-.*_((dwi|bold|mi|stat)map|cbv|trace|UNIT1)$"
+    ),
+    Reason.DIFFERENCE: re.compile(r"^sub-.*_deltam$"),
+    Reason.LABELS: re.compile(r"^sub-.*_(dseg|probseg)$"),
+    Reason.NOISE_ONLY: re.compile(r"^sub-.*_noRF$"),
+}
+# The names that dcm2niix, FSL's dtifit and ANTs give. Scanners and users give them to images too.
+_HINTS = {
+    Reason.PHASE: re.compile(r"_ph(_t\d+)?$"),
+    Reason.MAP: re.compile(
+        r"_((dwi|bold|mi|stat)map|fieldmaphz|cbv|trace|UNIT1)$|(^|_)dti(fit)?_(L[123]|MD|MO|S0)$"
     ),
     Reason.DIFFERENCE: re.compile(r"_deltam$"),
     Reason.LABELS: re.compile(r"_(dseg|probseg|mask|defacemask)$"),
@@ -31,25 +42,33 @@ _COMPUTED_ASL = re.compile(r"\b(deltam|cbf)\b", re.IGNORECASE)
 _VECTOR_INTENT = 1007
 _INTENTS = {
     **dict.fromkeys(range(2, 25), Reason.MAP),  # statistics
-    **dict.fromkeys((1001, 1011, 2005), Reason.MAP),  # an estimate, a ratio, a shape measure
+    2005: Reason.MAP,  # a shape measure
     **dict.fromkeys((1002, 1003, 2002), Reason.LABELS),
     # Matrices, displacements, points, triangles, quaternions and colours; FSL's warps.
     **dict.fromkeys((1004, 1005, 1006, 1008, 1009, 1010, 2003, 2004), Reason.VECTORS),
     **dict.fromkeys((2006, 2007, 2008, 2009, 2016, 2017), Reason.VECTORS),
     2018: Reason.FIELD_MAP,
 }
+_VAGUE_INTENTS = (1001, 1011)  # an estimate and a ratio, which programs also leave on images
 _GEOMETRIC_COMPONENTS = (2, 3, 6, 9)  # of a vector in 2-D or 3-D, a symmetric tensor, a matrix
 # Chosen: a field has about half its energy below 0, and an image with Gaussian noise next to none.
 _NEGATIVE_SHARE = 0.1
+_MOST_DIFFUSIVITY = 0.05  # Chosen, in mm²/s: over ten times that of free water.
+_LEAST_FLAT = (
+    0.5  # Chosen: more of a label image's voxels equal their neighbour. Noise seldom does.
+)
+# Chosen: a phase fills each of so many equal parts of its range with at least this fraction.
+_PHASE_BINS = 8
+_LEAST_IN_BIN = 0.02
 
 Voxels = Callable[[], NDArray[Any]]
 
 
 def reason_from_name(stem: str) -> Reason | None:
-    """Why a file of this name may not be denoised, if the name tells."""
+    """Why a file of this name may not be denoised, if it is a standard's."""
     if component_from_name(stem) is Kind.PHASE or _BIDS_PHASE.search(stem):
         return Reason.PHASE
-    return next((reason for reason, names in _NAMES.items() if names.search(stem)), None)
+    return next((reason for reason, names in _DECLARED.items() if names.search(stem)), None)
 
 
 def component_from_name(stem: str) -> Kind:
@@ -57,9 +76,29 @@ def component_from_name(stem: str) -> Kind:
     return _PARTS[part[1]] if part else Kind.MAGNITUDE
 
 
-def hints_at_phase(stem: str) -> bool:
-    """dcm2niix's mark, which is too short to overrule a sidecar."""
-    return bool(_DCM2NIIX_PHASE.search(stem))
+def hint_from_name(stem: str) -> Reason | None:
+    return next((reason for reason, names in _HINTS.items() if names.search(stem)), None)
+
+
+def hint_from_intent(code: int) -> Reason | None:
+    return Reason.MAP if code in _VAGUE_INTENTS else None
+
+
+def voxels_agree(hint: Reason, voxels: NDArray[Any]) -> bool:
+    """Whether the voxels are unlike a magnitude image's in the way that `hint` would have them."""
+    volumes = voxels.reshape(prod(voxels.shape[:3]), -1, order="F").T
+    if hint is not Reason.NOISE_ONLY and any(map(_points_both_ways, volumes)):
+        return True
+    values = volumes[0][np.isfinite(volumes[0]) & (volumes[0] != 0)].real
+    if not values.size:
+        return True
+    if hint is Reason.LABELS:
+        is_flat = np.mean(values[1:] == values[:-1]) > _LEAST_FLAT if values.size > 1 else True
+        return bool(is_flat or values.max() == 1)
+    if hint is Reason.PHASE:
+        is_even = np.histogram(values, _PHASE_BINS)[0].min() > _LEAST_IN_BIN * values.size
+        return bool(is_even and np.isclose(np.ptp(values), PHASE_PERIODS, rtol=0.03).any())
+    return hint is Reason.MAP and bool(values.max() < _MOST_DIFFUSIVITY)
 
 
 def lists_computed_volumes(asl_context: str) -> bool:

@@ -100,7 +100,8 @@ def write(scan: Scan, path: Path, content: Content) -> None:
     else:
         header, tags = mghformat.MGHImage(scan.volumes.astype(dtype), scan.affine).header, b""
         for key, (field, unit) in _PARAMETERS.items():
-            header[field] = scan.acquisition.get(key, 0) / unit
+            value = scan.acquisition.get(key)
+            header[field] = value / unit if isinstance(value, int | float) else 0
         if scan.volumes.shape[3] > 1:  # FreeSurfer's only place for the time step
             header["tr"] = 1000 * (time_step(scan) or 0)
     header["goodRASFlag"] = scan.oriented

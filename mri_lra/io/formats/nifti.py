@@ -17,6 +17,7 @@ from nibabel.openers import ImageOpener
 from numpy.typing import NDArray
 
 from mri_lra.core.geometry import Affine, is_sheared, is_usable, spacing_affine
+from mri_lra.core.notice import Notice
 from mri_lra.core.provenance import Provenance
 from mri_lra.core.scan import Scan, Source
 from mri_lra.core.storage import Storage, as_floats, require_numbers, single_precision
@@ -208,6 +209,7 @@ def _describe(image: Any, voxels: Any, storage: Storage, paths: tuple[Path, ...]
             header=header, storage=storage, extras=tuple(extras), time_step=_time_step(header)
         ),
         skip_reason=kinds.reason_from_intent(intent, prod(image.shape[3:]), voxels),
+        hint=kinds.hint_from_intent(intent),
         slice_axis=header.get_dim_info()[2] if is_nifti else None,
         history=str([e.content for e in extensions if e.get_code() == _COMMENT]),
         warnings=tuple(_doubts(header)),
@@ -227,17 +229,22 @@ def _affine(image: Any) -> tuple[Affine, bool]:
     return affine, bool(header["sform_code"] or header["qform_code"])
 
 
-def _doubts(header: Any) -> Iterator[str]:
+def _doubts(header: Any) -> Iterator[Notice]:
     if not isinstance(header, nib.Nifti1Header):
         if isinstance(header, nib.AnalyzeHeader):
-            yield "Analyze files hold no orientation, so left and right are a guess"
+            yield Notice.warning(
+                "no-orientation", "Analyze files hold no orientation, so left and right are a guess"
+            )
     elif header["sform_code"] and header["qform_code"]:
         try:
             agree = np.allclose(header.get_sform(), header.get_qform(), atol=_TRANSFORMS_AGREE_MM)
         except (ValueError, nib.spatialimages.HeaderDataError):
             agree = False
         if not agree:
-            yield "the qform and the sform disagree; the sform is used, and both are kept"
+            yield Notice.warning(
+                "transforms-disagree",
+                "the qform and the sform disagree; the sform is used, and both are kept",
+            )
 
 
 def _new_header(scan: Scan) -> Any:

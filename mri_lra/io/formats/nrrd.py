@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mri_lra.core.geometry import LPS_TO_RAS, Affine, is_usable, spacing_affine
+from mri_lra.core.notice import Notice
 from mri_lra.core.outcome import Reason
 from mri_lra.core.provenance import PROVENANCE_KEY
 from mri_lra.core.scan import Kind, Scan, Source
@@ -145,7 +146,7 @@ def _extras(header: Mapping[str, Any], has_gradients: bool) -> Iterator[str]:
 
 def _gradients(
     header: Mapping[str, Any], volumes: int, affine: Affine | None
-) -> tuple[dict[str, bytes], list[str]]:
+) -> tuple[dict[str, bytes], list[Notice]]:
     """The header's diffusion table as bval and bvec, and what is doubtful about it."""
     if not nrrd_diffusion.is_diffusion(header):
         return {}, []
@@ -153,9 +154,18 @@ def _gradients(
         b_values, directions, doubts = nrrd_diffusion.weightings(header, volumes)
     except ValueError:
         cause = f"do not give a b-value and a gradient for each of its {volumes} volumes"
-        return {}, [f"its DWMRI keys {cause}, so no bval or bvec is made from them"]
+        return {}, [
+            Notice.warning(
+                "no-bvec", f"its DWMRI keys {cause}, so no bval or bvec is made from them"
+            )
+        ]
     if affine is None or (signs := _ras_signs(header)) is None:
-        return {}, ["its gradients are in no patient space, so no bval or bvec is made from them"]
+        return {}, [
+            Notice.warning(
+                "no-bvec",
+                "its gradients are in no patient space, so no bval or bvec is made from them",
+            )
+        ]
     table = sidecars.gradient_table(list(b_values), directions * signs, affine)
     return table, list(doubts)
 
@@ -189,9 +199,11 @@ def _length_units(header: Mapping[str, Any], spatial: list[int]) -> list[str]:
     return [name.strip() or "mm" for name in (names + (names[-1:] or [""]) * count)[:count]]
 
 
-def _unit_doubts(header: Mapping[str, Any], spatial: list[int]) -> Iterator[str]:
+def _unit_doubts(header: Mapping[str, Any], spatial: list[int]) -> Iterator[Notice]:
     if not all(map(units.millimetres, _length_units(header, spatial))):
-        yield "its unit of length is not known, and is taken as millimetres"
+        yield Notice.warning(
+            "unknown-unit", "its unit of length is not known, and is taken as millimetres"
+        )
 
 
 def _time_step(header: Mapping[str, Any], axis: int) -> float | None:

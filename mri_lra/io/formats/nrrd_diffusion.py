@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from mri_lra.core.notice import Notice
+
 PREFIX = "DWMRI_"
 _ENTRY = re.compile(rf"{PREFIX}(gradient|B-matrix)_(\d+)")
 _ROUNDING = 0.02  # chosen: how far from 1 the longest squared gradient is, if printed to 2 digits
@@ -19,7 +21,7 @@ class Weightings(NamedTuple):
 
     b_values: NDArray[np.float64]
     directions: NDArray[np.float64]
-    doubts: tuple[str, ...]
+    doubts: tuple[Notice, ...]
 
 
 def is_diffusion(header: Mapping[str, Any]) -> bool:
@@ -54,8 +56,12 @@ def weightings(header: Mapping[str, Any], volumes: int) -> Weightings:
     longest, doubts = squares.max() or 1, []
     if abs(longest - 1) > _ROUNDING:
         doubts.append(
-            f"its longest gradient has length {np.sqrt(longest):.3g}, not 1, and was taken to "
-            f"have b = {nominal:g}; check the b-values, as programs differ on this"
+            Notice.warning(
+                "scaled-gradients",
+                f"its longest gradient has length {np.sqrt(longest):.3g}, not 1, and was taken to "
+                f"have b = {nominal:g}",
+                "check the b-values, as programs differ on this",
+            )
         )
     b_values = np.round(nominal * squares / longest, 2)
     return Weightings(b_values, directions / np.where(lengths > 0, lengths, 1), tuple(doubts))

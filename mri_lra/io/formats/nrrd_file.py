@@ -18,12 +18,11 @@ from functools import partial
 from itertools import count
 from math import prod
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, Literal
 from urllib.parse import quote, unquote_to_bytes
 
 import nrrd
 import numpy as np
-from nrrd.reader import _determine_datatype
 from numpy.typing import NDArray
 
 from mri_lra.errors import InputError
@@ -32,6 +31,23 @@ from mri_lra.io.files.faults import damaged, parsing
 from mri_lra.io.files.names import data_file
 
 _GZIP, _BZIP2, _TEXT = ("gzip", "gz"), ("bzip2", "bz2"), ("ascii", "text", "txt")
+# Published: the format's names for each type.
+_TYPES = {
+    "i1": ("signed char", "int8", "int8_t"),
+    "u1": ("uchar", "unsigned char", "uint8", "uint8_t"),
+    "i2": ("short", "short int", "signed short", "signed short int", "int16", "int16_t"),
+    "u2": ("ushort", "unsigned short", "unsigned short int", "uint16", "uint16_t"),
+    "i4": ("int", "signed int", "int32", "int32_t"),
+    "u4": ("uint", "unsigned int", "uint32", "uint32_t"),
+    "i8": (
+        *("longlong", "long long", "long long int", "signed long long", "signed long long int"),
+        *("int64", "int64_t"),
+    ),
+    "u8": ("ulonglong", "unsigned long long", "unsigned long long int", "uint64", "uint64_t"),
+    "f4": ("float",),
+    "f8": ("double",),
+}
+_BYTE_ORDERS: dict[str, Literal["<", ">"]] = {"little": "<", "big": ">"}
 _PIECE_BYTES = 2**14
 _LIST = re.compile(r"LIST(\s+\d+)?")
 _NUMBERED = re.compile(r"(.*%\d{0,2}d.*?)\s+(-?\d+)\s+(-?\d+)\s+(-?\d+)(\s+\d+)?")
@@ -113,7 +129,7 @@ def open_nrrd(path: Path) -> NrrdFile:
         names = _data_names(path, header, lines[_list_start(lines) :])
         files = tuple(_located(path.parent, name) for name in names)
         start = 0 if files else stream.tell()
-        found = NrrdFile(path, header, _determine_datatype(header), files or (path,), start)
+        found = NrrdFile(path, header, _stored_type(header), files or (path,), start)
         found.require_room()
         return found
 
@@ -183,6 +199,13 @@ def _data_names(path: Path, header: Mapping[str, Any], listed: Sequence[str]) ->
     if not listed or (len(listed) != prod(rest) if rest else sizes[-1] % len(listed)):
         raise damaged(path, f"its {len(listed)} data files do not fit its sizes")
     return listed
+
+
+def _stored_type(header: Mapping[str, Any]) -> np.dtype[Any]:
+    dtype = np.dtype(next(code for code, names in _TYPES.items() if header["type"] in names))
+    if dtype.itemsize == 1 or header["encoding"] in _TEXT:
+        return dtype
+    return dtype.newbyteorder(_BYTE_ORDERS[header["endian"]])
 
 
 def _located(folder: Path, name: str) -> Path:

@@ -11,12 +11,14 @@ from typing import Any, NamedTuple, Protocol, cast
 
 from numpy.typing import NDArray
 
+from mri_lra.core.acquisition import Acquisition
 from mri_lra.core.geometry import Affine, guess_slice_axis
+from mri_lra.core.notice import Notice
 from mri_lra.core.outcome import Reason
 from mri_lra.core.provenance import PROVENANCE_KEY, Provenance, denoising_line
 from mri_lra.core.scan import Kind, Scan, Source, spacing_of
 from mri_lra.core.storage import Storage
-from mri_lra.errors import InputError, OptionError
+from mri_lra.errors import OptionError
 from mri_lra.io import sidecars
 from mri_lra.io.contents import Series, Stack
 from mri_lra.io.files.faults import parsing
@@ -30,8 +32,8 @@ from mri_lra.io.image_type import classify
 class VolumeHeader:
     """A parsed header. `voxels` reads the floats, with the spatial axes first.
 
-    `skip_reason` is why the header forbids denoising. `gradients` are the bval and bvec that its
-    own diffusion table amounts to.
+    `skip_reason` is why the header forbids denoising, and `hint` what it only suggests.
+    `gradients` are the bval and bvec that its own diffusion table amounts to.
     """
 
     shape: tuple[int, ...]
@@ -41,11 +43,12 @@ class VolumeHeader:
     source: Source
     kind: Kind = Kind.MAGNITUDE
     skip_reason: Reason | None = None
+    hint: Reason | None = None
     gradients: Mapping[str, bytes] = field(default_factory=dict)
     slice_axis: int | None = None
     acquisition: Mapping[str, Any] = field(default_factory=dict)
     history: str = ""
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Notice, ...] = ()
     paths: tuple[Path, ...] = field(default=())
 
     @property
@@ -100,7 +103,8 @@ def as_stack(volume: VolumeHeader, name: str, files: Mapping[str, bytes] | None 
     """The stack that a header and the content of its sidecar `files` describe."""
     files, doubts = _with_gradients(files or {}, volume.gradients)
     keys = sidecars.fields(files) or {}
-    kind, reason = _content(volume, name, files)
+    kind, reason, unheeded = _content(volume, name, files)
+    doubts += unheeded
     label = safe_label(name) or "image"
     history = denoising_line((keys.get(PROVENANCE_KEY), volume.history))
     shape = volume.scan_shape
@@ -115,7 +119,7 @@ def as_stack(volume: VolumeHeader, name: str, files: Mapping[str, bytes] | None 
             slice_axis=guess_slice_axis(shape, volume.affine, volume.slice_axis),
             slice_thickness=abs(acquisition.get("SliceThickness", 0)) or None,
             oriented=volume.oriented,
-            acquisition=acquisition,
+            acquisition=cast(Acquisition, acquisition),
             skip_reason=reason,
             already_denoised=bool(history),
             warnings=(*volume.warnings, *doubts, *sidecars.doubts(files, prod(shape[3:]))),
@@ -156,13 +160,18 @@ def open_volume(path: Path, files: Mapping[str, bytes] | None = None) -> Series:
 
 def _with_gradients(
     files: Mapping[str, bytes], gradients: Mapping[str, bytes]
-) -> tuple[Mapping[str, bytes], list[str]]:
+) -> tuple[Mapping[str, bytes], list[Notice]]:
     """The sidecars, with the header's table unless they have their own; and any doubt."""
     if not any(suffix.startswith((".bval", ".bvec")) for suffix in files):
         return {**files, **gradients}, []
     if not gradients or sidecars.same_gradients(files, gradients):
         return files, []
-    return files, ["the bval and bvec beside it differ from its header's table, and are used"]
+    return files, [
+        Notice.warning(
+            "gradients-disagree",
+            "the bval and bvec beside it differ from its header's table, and are used",
+        )
+    ]
 
 
 def _has_computed_perfusion(path: Path) -> bool:
@@ -175,25 +184,28 @@ def _has_computed_perfusion(path: Path) -> bool:
 
 def _content(
     volume: VolumeHeader, name: str, files: Mapping[str, bytes]
-) -> tuple[Kind, Reason | None]:
-    """What the voxels hold, and why they may not be denoised. Any one clue is enough to forbid."""
+) -> tuple[Kind, Reason | None, list[Notice]]:
+    """What the voxels hold, why they may not be denoised, and any hint that they belie."""
     if volume.source.storage and volume.source.storage.dtype.kind == "c":
         named = kinds.reason_from_name(name)
-        return Kind.COMPLEX, named if named is Reason.NOISE_ONLY else None
-    reason = volume.skip_reason or kinds.reason_from_name(name)
+        return Kind.COMPLEX, named if named is Reason.NOISE_ONLY else None, []
     if (keys := sidecars.fields(files)) is None:
         keys = sidecars.salvaged(files)
     types, unit = sidecars.image_types(keys or {}), str((keys or {}).get("Units", ""))
     meanings = [classify(terms, [unit]) for terms in types or [[]]]
+    reason = volume.skip_reason or kinds.reason_from_name(name)
     reason = reason or next((one.reason for one in meanings if one.reason), None)
-    if not (reason or types) and kinds.hints_at_phase(name):
-        reason = Reason.PHASE
+    hint, notices = volume.hint or kinds.hint_from_name(name), []
+    if hint is Reason.PHASE and types:  # dcm2niix's mark is too short to overrule its sidecar
+        hint = None
+    # A sidecar that cannot be read may have been all that marked a phase image.
+    if not reason and (suspect := hint or (Reason.PHASE if keys is None else None)):
+        if kinds.voxels_agree(suspect, volume.voxels()):
+            reason = suspect
+        elif hint:
+            text = f"its name or header suggests a {hint}, but its voxels look like an MR image's"
+            notices.append(Notice.warning("kind-doubtful", text, "check that it is one"))
     if reason not in (None, Reason.NOISE_ONLY):
-        return Kind.PHASE if reason is Reason.PHASE else Kind.MAP, reason
-    if keys is None:
-        raise InputError(
-            f"{volume.paths[0]}: its JSON sidecar cannot be parsed, so this may be a phase image "
-            "or a map. Repair the sidecar, or remove it if this is a magnitude image."
-        )
+        return Kind.PHASE if reason is Reason.PHASE else Kind.MAP, reason, notices
     clues = (volume.kind, kinds.component_from_name(name), *(one.kind for one in meanings))
-    return next((kind for kind in clues if kind != Kind.MAGNITUDE), Kind.MAGNITUDE), reason
+    return next((kind for kind in clues if kind != Kind.MAGNITUDE), Kind.MAGNITUDE), reason, notices

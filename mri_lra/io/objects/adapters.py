@@ -1,10 +1,10 @@
-"""Images in memory: arrays, tensors, and the objects of the imaging libraries."""
+"""Read each type of object as stacks, and make one of that type from the results."""
 
 from __future__ import annotations
 
 import sys
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
@@ -13,10 +13,11 @@ from typing import Any
 import numpy as np
 
 from mri_lra.core.geometry import guess_slice_axis, spacing_affine
+from mri_lra.core.notice import Notice
 from mri_lra.core.provenance import Provenance
 from mri_lra.core.scan import Kind, Scan
 from mri_lra.core.storage import as_floats, require_numbers
-from mri_lra.errors import InputError, OptionError, warn
+from mri_lra.errors import InputError, OptionError
 from mri_lra.io.contents import Contents, Series, Stack
 from mri_lra.io.files import limits
 from mri_lra.io.files.names import split_suffix
@@ -33,17 +34,29 @@ _MOST_CHANNELS, _LEAST_VOXELS_PER_CHANNEL = 8, 4
 class MemoryImage:
     """The stacks in an object, and how to make one of its type from processed stacks.
 
-    `rebuild` also counts, by stack name, the values that it had to clip.
+    `rebuild` also counts, by stack name, the values that it had to clip. `companions` are the
+    stacks that lay beside a file's own, such as its phase.
     """
 
-    series: Series
+    stacks: tuple[Stack, ...]
     rebuild: Callable[[Results, Counter[str]], Any]
+    companions: tuple[Stack, ...] = ()
+    dicom: Series | None = None
+
+    @property
+    def related(self) -> tuple[Stack, ...]:
+        return (*self.stacks, *self.companions)
+
+    @property
+    def contents(self) -> Contents:
+        """For the operations that take files and objects alike."""
+        series = Series(name=self.stacks[0].name, format=None, paths=(), stacks=self.stacks)
+        return Contents(Path("image"), (self.dicom or series,))
 
     @classmethod
     def of(cls, stack: Stack, rebuild: Callable[[Scan, Provenance], Any]) -> MemoryImage:
         """An object that holds one stack."""
-        series = Series(name=stack.name, format=None, paths=(), stacks=(stack,))
-        return cls(series, lambda results, _: rebuild(*results[0]))
+        return cls((stack,), lambda results, _: rebuild(*results[0]))
 
 
 def open_image(image: Any, spacing: Sequence[float] | None = None) -> MemoryImage:
@@ -159,7 +172,7 @@ def _datasets(datasets: Sequence[Any]) -> MemoryImage:
         by_origin = {id(instance.origin): dataset for instance, dataset in derived}
         return [by_origin[id(dataset)] for dataset in datasets]
 
-    return MemoryImage(series, rebuild)
+    return MemoryImage(series.stacks, rebuild, dicom=series)
 
 
 def _array(image: Any, spacing: Sequence[float] | None) -> MemoryImage:
@@ -175,8 +188,7 @@ def _array(image: Any, spacing: Sequence[float] | None) -> MemoryImage:
     require_numbers("image", array.dtype)
     limits.require_voxels("image", array.shape)
     affine = spacing_affine(_checked_spacing(spacing, array.ndim))
-    if affine[0, 0] <= max(affine[1, 1], affine[2, 2]):  # or else the first axis holds the slices
-        warn_if_channel_first(array.shape)
+    slices_first = affine[0, 0] > max(affine[1, 1], affine[2, 2])
     masked = isinstance(image, np.ma.MaskedArray)
     scan = Scan(
         data=as_floats(array),
@@ -185,6 +197,7 @@ def _array(image: Any, spacing: Sequence[float] | None) -> MemoryImage:
         slice_axis=guess_slice_axis(array.shape, affine),
         oriented=False,
         padding=np.ma.getmaskarray(image) if masked else None,
+        warnings=() if slices_first else tuple(channel_first_notices(array.shape)),
     )
 
     def rebuild(done: Scan, _: Provenance) -> Any:
@@ -194,15 +207,16 @@ def _array(image: Any, spacing: Sequence[float] | None) -> MemoryImage:
     return MemoryImage.of(Stack.of(scan), rebuild)
 
 
-def warn_if_channel_first(shape: tuple[int, ...]) -> None:
+def channel_first_notices(shape: tuple[int, ...]) -> Iterator[Notice]:
     """With fewer axes, or a last one of length 1, the channels are read as slices: no harm."""
     if len(shape) != 4 or not shape[0] < shape[3] or shape[0] > _MOST_CHANNELS:
         return
     if _LEAST_VOXELS_PER_CHANNEL * shape[0] <= min(shape[1:3]):
-        warn(
-            f"image: an array of shape {shape} looks channel-first, but is read as (x, y, slice, "
-            "volume). If its first axis holds channels, give np.moveaxis(array, 0, -1), or the "
-            "TorchIO or MONAI image itself."
+        yield Notice.warning(
+            "channel-first",
+            f"an array of shape {shape} looks channel-first, but is read as (x, y, slice, volume).",
+            "If its first axis holds channels, give np.moveaxis(array, 0, -1), or the TorchIO or "
+            "MONAI image itself.",
         )
 
 

@@ -12,7 +12,7 @@ from mri_lra.core.geometry import on_one_grid
 from mri_lra.core.outcome import refusal
 from mri_lra.core.scan import Scan
 from mri_lra.errors import InputError
-from mri_lra.io.contents import Series, Stack
+from mri_lra.io.contents import Stack
 from mri_lra.io.files.names import distinct
 from mri_lra.io.objects.adapters import MemoryImage, Results, is_dataset_list
 
@@ -53,16 +53,16 @@ def open_list(images: Sequence[MemoryImage]) -> MemoryImage:
             for image, stack in zip(rebuilt, given, strict=True)
         ]
 
-    return MemoryImage(Series(name="images", format=None, paths=(), stacks=tuple(stacks)), rebuild)
+    return MemoryImage(tuple(stacks), rebuild)
 
 
 def _one_stack(image: MemoryImage, number: int) -> Stack:
-    stacks = [stack for stack in image.series.stacks if not refusal(stack)]
+    stacks = [stack for stack in image.stacks if not refusal(stack)]
     if len(stacks) == 1:
         return stacks[0]
     if stacks:
         cause = f"it holds {len(stacks)} stacks. Denoise it alone"
     else:
-        reason = next(filter(None, map(refusal, image.series.stacks))).reason
+        reason = next(filter(None, map(refusal, image.stacks))).reason
         cause = f"it is not denoised ({reason}). Leave it out; a phase goes in phase="
     raise InputError(f"image {number} of the list: {cause}.")

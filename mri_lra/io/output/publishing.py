@@ -40,6 +40,8 @@ def publish(trees: Mapping[Path, Path], retired: Collection[Path] = ()) -> None:
 
 def _moves(staged: Path, final: Path) -> Iterator[_Move]:
     for entry in sorted(staged.iterdir()):
+        if entry.is_dir() and not any(map(Path.is_file, entry.rglob("*"))):
+            continue  # it was made for a file that was taken back
         if entry.is_dir() and os.path.lexists(final / entry.name):
             yield from _moves(entry, final / entry.name)
         else:

@@ -1,7 +1,7 @@
 """What else must go when an output takes the place of an earlier one.
 
-The rest of an earlier output of ours is removed with it. Another program's files never are, so an
-output that would mix with them is refused.
+Only what mri-lra wrote is ever removed. Any other file stays, and the new output is refused, or
+draws a warning, if it would mix with that file.
 """
 
 from __future__ import annotations
@@ -11,11 +11,14 @@ from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
+from typing import NamedTuple
 
-from mri_lra.core.provenance import PROVENANCE_KEY, has_own_line
-from mri_lra.errors import InputError, OutputError, warn
+from mri_lra.core.notice import Notice
+from mri_lra.core.provenance import PROVENANCE_KEY, sidecar_mark
+from mri_lra.core.scan import Source
+from mri_lra.errors import InputError, OutputError
 from mri_lra.io import sidecars
-from mri_lra.io.contents import Series, listing
+from mri_lra.io.contents import Series, Stack, listing
 from mri_lra.io.discovery import discover
 from mri_lra.io.files import tree
 from mri_lra.io.files.faults import parsing
@@ -24,7 +27,12 @@ from mri_lra.io.files.names import DICOM, VOLUME_FORMATS, beside, volume_format
 from mri_lra.io.formats.volume import files_written, format_module
 from mri_lra.io.output.transaction import Output
 
-_CALLER = 6  # the stack level of the user's own code, for a warning
+
+class Leftovers(NamedTuple):
+    """The files to remove, and what to say about those that stay."""
+
+    paths: Sequence[Path] = ()
+    notices: Sequence[Notice] = ()
 
 
 class EarlierOutput:
@@ -34,37 +42,43 @@ class EarlierOutput:
         self._planned, self._folder, self._output = set(planned), folder, output
         self._series_in, self._unfinished = cache(_series_in), Unfinished()
 
-    def stale_sidecars(self, files: Sequence[Path]) -> list[Path]:
+    def stale_sidecars(self, files: Sequence[Path]) -> Leftovers:
         """The sidecars that would stay attached to the new volumes among `files`."""
-        volumes = [path for path in files if volume_format(path)]
-        stale = {
-            sidecar: volume
-            for volume in volumes
-            for sidecar in sidecars.find(volume)
-            if sidecar not in self._planned and _describes_a_scan(sidecar)
-        }
-        if not stale:
-            return []
-        sidecar, volume = next(iter(stale.items()))
-        # A carried phase image has no provenance, but the volume that it came with has.
-        ours = any(path in self._unfinished or _is_our_volume(path) for path in volumes)
-        owners = [path for one in set(stale.values()) for path in self._namesakes(one)]
-        if owners or any(map(self._output.is_input, stale)):
-            cause = f"it belongs to {owners[0].name if owners else 'an input'}"
-        elif ours:
-            return list(stale)
-        elif any(map(os.path.lexists, volumes)):
-            cause = "it is no earlier output of mri-lra"
-        else:
-            names = listing((path.name for path in stale), hint="")
-            warn(f"{volume}: check that {names}, which lay there already, describe it", _CALLER)
-            return []
-        raise OutputError(
-            f"{sidecar}: it would pass for a sidecar of the new {volume.name}, but {cause}. "
-            "Move it away, or choose another output."
-        )
+        ours, notices = [], []
+        for volume in filter(volume_format, files):
+            found = [path for path in sidecars.find(volume) if path not in self._planned]
+            if not (stale := list(filter(_describes_a_scan, found))):
+                continue
+            owner = next(self._namesakes(volume), None)
+            if owner or any(map(self._output.is_input, stale)):
+                raise OutputError(
+                    f"{stale[0]}: it would pass for a sidecar of the new {volume.name}, but it "
+                    f"belongs to {owner.name if owner else 'an input'}. Move it away, or choose "
+                    "another output."
+                )
+            history = _history(volume)
+            ours += [path for path in stale if path in self._unfinished or _is_ours(path, history)]
+            if others := [path.name for path in stale if path not in ours]:
+                text = (
+                    f"check that {listing(others, hint='')}, which lay there already, describe it"
+                )
+                notices.append(Notice.warning("foreign-sidecar", text).about(volume))
+        return Leftovers(ours, notices)
 
-    def rest_of_series(self, files: Sequence[Path]) -> list[Path]:
+    def require_unshared(self, volume: Path, stack: Stack) -> None:
+        """Raise if the sidecars of `stack`, written as `volume`, would replace another scan's."""
+        owner = next(self._namesakes(volume), None)
+        if owner is None or not (old := sidecars.read(volume)).keys() & stack.sidecar_suffixes:
+            return
+        new = (stack.load().source or Source()).sidecars
+        for suffix, content in old.items():
+            if suffix in new and not sidecars.say_the_same(suffix, content, new[suffix]):
+                raise OutputError(
+                    f"{beside(volume, suffix)}: it belongs to {owner.name}, and the sidecar of the "
+                    f"new {volume.name} would replace it. Choose another output."
+                )
+
+    def rest_of_series(self, files: Sequence[Path]) -> Leftovers:
         """The other files of each DICOM series that `files` would replace a part of."""
         replaced = {path for path in files if os.path.lexists(path) or path in self._unfinished}
         folders = {path.parent for path in replaced if path.parent.is_dir()}
@@ -76,7 +90,7 @@ class EarlierOutput:
             if any(path in replaced or path in self._unfinished for path in series.paths)
         ]
         if not broken:
-            return []
+            return Leftovers()
         parts = [series for series in found if series in broken or _shares_uid(series, broken)]
         rest = []
         for series in (*parts, *self._parts_elsewhere(parts, folders)):
@@ -89,7 +103,7 @@ class EarlierOutput:
                     "is an input, or no earlier output of mri-lra. Choose an empty folder."
                 )
             rest += remaining
-        return rest
+        return Leftovers(rest)
 
     def _parts_elsewhere(self, parts: Sequence[Series], seen: Collection[Path]) -> Iterator[Series]:
         """A series may have a folder for each echo or time point. A copy of it is no part."""
@@ -127,12 +141,19 @@ def _describes_a_scan(sidecar: Path) -> bool:
     return keys is not None and any(key == PROVENANCE_KEY or key[:1].isupper() for key in keys)
 
 
-def _is_our_volume(volume: Path) -> bool:
-    """By its header or, where that has gone or has no room for provenance, by its sidecar."""
+def _history(volume: Path) -> str:
+    """What its header says was done to it; and its sidecar, as some headers have no room."""
+    header = ""
     with suppress(InputError), parsing(volume, "the file"):
-        if volume.is_file() and has_own_line(format_module(volume).open_file(volume).history):
-            return True
-    return PROVENANCE_KEY in (sidecars.fields(sidecars.read(volume)) or ())
+        header = format_module(volume).open_file(volume).history if volume.is_file() else ""
+    return f"{header} {(sidecars.fields(sidecars.read(volume)) or {}).get(PROVENANCE_KEY)}"
+
+
+def _is_ours(sidecar: Path, history: str) -> bool:
+    content = sidecars.read_file(sidecar)
+    if sidecar.suffix == ".json":
+        return PROVENANCE_KEY in (sidecars.fields({".json": content}) or ())
+    return sidecar_mark(sidecar.suffix, content) in history
 
 
 def _series_in(folder: Path) -> list[Series]:

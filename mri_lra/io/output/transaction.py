@@ -2,32 +2,34 @@
 
 from __future__ import annotations
 
-import logging
 import os
 import shutil
 import tempfile
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Collection, Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from mri_lra.core.signals import cleaning_up_first, uninterrupted
+from filelock import FileLock
+
+from mri_lra.core.notice import spelled
+from mri_lra.core.signals import uninterrupted
 from mri_lra.errors import OutputError
 from mri_lra.io.files.incomplete import STAGING_PREFIX
 from mri_lra.io.output.publishing import publish
 
-_LOG = logging.getLogger("mri_lra")
+_LOCK = f"{STAGING_PREFIX}lock"
 _DEEPEST_PATH = 256  # chosen: deeper than any input is read, and far short of the stack's limit
 
 
 class Output:
     """The rules for what a run may write.
 
-    Call `check` before the long computation, and write inside `files` or `file`::
+    Call `check` before the long computation, and write inside a transaction::
 
         output = Output(inputs=[scan_path], force=force)
         output.check([report_path])
-        with output.file(report_path) as temporary:
-            temporary.write_text(html)
+        with output.transaction() as transaction:
+            transaction.path(report_path).write_text(html)
     """
 
     def __init__(self, inputs: Iterable[str | os.PathLike[str]] = (), force: bool = False) -> None:
@@ -63,7 +65,8 @@ class Output:
             raise OutputError(f"{path}: this is {what}. Give the name of a file to write.")
         if os.path.lexists(path) and not self._force:
             raise OutputError(
-                f"{path}: it already exists. Use --force to replace it, or choose another output."
+                f"{path}: it already exists. Use {spelled('force', True)} to replace it, or "
+                "choose another output."
             )
         folder = next(parent for parent in path.absolute().parents if os.path.lexists(parent))
         if not folder.is_dir():
@@ -72,34 +75,37 @@ class Output:
             raise OutputError(f"{path}: no permission to write in {folder}. Choose another output.")
 
     @contextmanager
-    def files(self) -> Iterator[Staging]:
+    def transaction(self) -> Iterator[Transaction]:
         """Write a set of files that appear together when the block ends without an exception."""
-        staging = Staging()
-        with cleaning_up_first():
-            try:
-                with writing(staging):
-                    yield staging
-                    self.check(staging.finals())
-                    staging.publish()
-            finally:
-                with uninterrupted():
-                    staging.discard()
+        with self.open_transaction() as transaction, writing(transaction):
+            yield transaction
 
     @contextmanager
-    def file(self, path: str | os.PathLike[str]) -> Iterator[Path]:
-        """Yield a temporary path with the same name, which becomes `path` when the block ends."""
-        self.check([path])
-        with self.files() as staging:
-            yield staging.path(Path(path))
+    def open_transaction(self) -> Iterator[Transaction]:
+        """The same around other work, whose OSErrors are not put down to writing."""
+        transaction = Transaction(self)
+        try:
+            yield transaction
+            with writing(transaction):
+                transaction.commit()
+        finally:
+            with uninterrupted():
+                transaction.discard()
 
 
-class Staging:
-    """Hidden folders near the final files, on the same file system, so that moves are atomic."""
+class Transaction:
+    """Files in the making. They wait in hidden folders on the file system of their final place.
 
-    def __init__(self) -> None:
-        self._hidden: dict[Path, Path] = {}  # by the existing folder that each lies in
+    With a `workspace`, they wait there, and all must go under its folder. Its owner then holds
+    the lock, and removes what is left.
+    """
+
+    def __init__(self, rules: Output, workspace: tuple[Path, Path] | None = None) -> None:
+        self._rules, self._workspace = rules, workspace
+        # By the existing folder that each lies in.
+        self._hidden: dict[Path, Path] = dict([workspace] if workspace else [])
         self._staged: dict[Path, Path] = {}  # by final folder
-        self._retired: list[Path] = []
+        self._retiring: list[Callable[[], Iterable[Path]]] = []
         self._latest = Path()
 
     def __str__(self) -> str:
@@ -109,8 +115,8 @@ class Staging:
         """Where to write `final`. Companions that a writer puts beside it are published too."""
         self._latest = final
         if final.parent not in self._staged:
-            real = Path(os.path.realpath(final.parent))
-            existing = next(folder for folder in (real, *real.parents) if folder.exists())
+            real = self._real(final.parent)
+            existing = self._workspace[0] if self._workspace else _nearest_existing(real)
             if existing not in self._hidden:
                 with uninterrupted():
                     made = tempfile.mkdtemp(prefix=STAGING_PREFIX, dir=existing)
@@ -119,31 +125,78 @@ class Staging:
             self._staged[final.parent].mkdir(parents=True, exist_ok=True)
         return self._staged[final.parent] / final.name
 
-    def retire(self, paths: Iterable[Path]) -> None:
-        """Remove these files in the step that publishes the new ones."""
-        if present := [path for path in paths if os.path.lexists(path)]:
-            more = f" and {len(present) - 1} more" if present[1:] else ""
-            _LOG.info("Removing the rest of the earlier output: %s%s", present[0], more)
-        for path in present:
-            self.path(path)
-            self._retired.append(Path(os.path.realpath(path.parent), path.name))
+    def retire(self, find: Callable[[], Iterable[Path]]) -> None:
+        """Remove files in the step that publishes the new ones. `find` is asked at that moment."""
+        self._retiring.append(find)
 
-    def finals(self) -> list[Path]:
+    def staged(self) -> dict[Path, Path]:
+        """Each file that has been written, by its final path."""
         folders = {staged: final for final, staged in self._staged.items()}
-        return [
-            final / entry.name
+        return {
+            final / entry.name: entry
             for staged, final in folders.items()
             for entry in sorted(staged.iterdir())
             if not entry.is_dir()
-        ]
+        }
 
-    def publish(self) -> None:
-        if self.finals():
-            publish({hidden: home for home, hidden in self._hidden.items()}, self._retired)
+    @contextmanager
+    def step(self) -> Iterator[None]:
+        """If the block fails, take back what it added, and keep the rest."""
+        files, retiring = self.staged(), list(self._retiring)
+        try:
+            yield
+        except Exception:
+            self._retiring = retiring
+            for path in set(self.staged().values()) - set(files.values()):
+                path.unlink()
+            raise
+
+    def commit(self) -> None:
+        if not (finals := self.staged()):
+            return
+        with self._turn(finals):
+            self._rules.check(finals)
+            retired = {path for find in self._retiring for path in find() if os.path.lexists(path)}
+            for path in retired:
+                self.path(path)  # so that there is a place to move it to
+            trees = {hidden: home for home, hidden in self._hidden.items()}
+            publish(trees, [self._real(path.parent) / path.name for path in sorted(retired)])
+
+    @contextmanager
+    def _turn(self, finals: Collection[Path]) -> Iterator[None]:
+        """Wait for other runs that are moving files into the same folders.
+
+        One file takes one rename. The renames of several would interleave with another run's.
+        """
+        if self._workspace or len(finals) == 1:
+            yield
+            return
+        wanted = {self._real(path.parent) for path in finals}
+        while True:
+            folders = sorted(set(map(_nearest_existing, wanted)))
+            with ExitStack() as locks:
+                for folder in folders:
+                    locks.enter_context(FileLock(folder / _LOCK))
+                    locks.callback(_remove_lock, folder / _LOCK)
+                if folders == sorted(set(map(_nearest_existing, wanted))):
+                    yield
+                    return
+
+    def _real(self, folder: Path) -> Path:
+        return folder if self._workspace else Path(os.path.realpath(folder))
 
     def discard(self) -> None:
         for folder in self._hidden.values():
             shutil.rmtree(folder, ignore_errors=True)
+
+
+def _nearest_existing(folder: Path) -> Path:
+    return next(one for one in (folder, *folder.parents) if one.exists())
+
+
+def _remove_lock(path: Path) -> None:
+    with suppress(OSError):  # Windows keeps it until it is released
+        path.unlink()
 
 
 def _identity(path: Path) -> object:
@@ -160,7 +213,11 @@ def writing(name: object) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise OutputError(
-            f"{name}: cannot be written ({error.strerror or 'the write was cut short'}). "
-            "Check the free space and permissions there, or choose another output."
-        ) from error
+        raise write_error(name, error) from error
+
+
+def write_error(name: object, error: OSError) -> OutputError:
+    return OutputError(
+        f"{name}: cannot be written ({error.strerror or 'the write was cut short'}). "
+        "Check the free space and permissions there, or choose another output."
+    )

@@ -7,6 +7,7 @@ from math import log2, prod, sqrt
 
 import numpy as np
 
+from mri_lra.core.notice import Notice
 from mri_lra.core.scan import Kind, Scan, as_volumes
 from mri_lra.core.threads import single_threaded_libraries
 from mri_lra.noise.estimation.field import to_voxels
@@ -17,7 +18,7 @@ from mri_lra.noise.estimation.overrides import ONE_COIL, adapt, distribution_of,
 from mri_lra.noise.estimation.sampling import ScaledVolume, even_grid
 from mri_lra.noise.estimation.series import pool
 from mri_lra.noise.estimation.sigma import SigmaEstimate, constant_map
-from mri_lra.noise.model import Doubt, NoiseModel
+from mri_lra.noise.model import COILS_SOURCE, Doubt, NoiseModel
 from mri_lra.options import NoiseOptions
 
 _SMALLEST_SIDE, _FEWEST_VOXELS = 6, 200  # Chosen: a smaller image holds no block to speak of.
@@ -54,7 +55,8 @@ def estimate(
     """
     if isinstance(options.noise, NoiseModel):
         return adapt(options.noise, scan, options)
-    if count := count_noise_volumes(scan) if noise_volumes is None else noise_volumes:
+    count = count_noise_volumes(scan) if noise_volumes is None else noise_volumes
+    if count:
         return _with_noise_volumes(scan, count, options, threads)
     return _from_images(scan, options, threads)
 
@@ -108,7 +110,8 @@ def _from_images(scan: Scan, options: NoiseOptions, threads: int) -> NoiseModel:
         return model
     doubt = _floor_doubt(model.coils * (model.sigma / usual.unit) ** 2, unaided, options)
     doubts = (*model.doubts, doubt) if doubt else model.doubts
-    return replace(model, doubts=doubts, notes=(*model.notes, *found.coils.notes))
+    notes = (Notice.note(COILS_SOURCE, text) for text in found.coils.notes)
+    return replace(model, doubts=doubts, notes=(*model.notes, *notes))
 
 
 def _floor_doubt(used: float, unaided: MeasuredNoise, options: NoiseOptions) -> Doubt | None:

@@ -10,12 +10,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mri_lra.core.arrays import Floats, Mask
+from mri_lra.core.notice import Notice
 from mri_lra.core.scan import Scan
 from mri_lra.noise.chi import coils_for_ratio
 from mri_lra.noise.estimation.overrides import ONE_COIL, with_coils
 from mri_lra.noise.estimation.sampling import is_foreground
 from mri_lra.noise.estimation.sigma import SigmaEstimate, constant_map
-from mri_lra.noise.model import NoiseModel
+from mri_lra.noise.model import SIGMA_SOURCE, NoiseModel
 from mri_lra.options import MOST_COILS
 
 _SAMPLED_SLICES, _SAMPLED_VOLUMES = 8, 6  # Chosen: bounds on the time.
@@ -114,7 +115,7 @@ def with_level_of_noise_volumes(
     reach = max(_SAME_GAIN, 1 + model.level_error)
     if model.sigma and not 1 / reach < sigma / model.sigma < reach:
         note = "The noise-only volumes are on another scale than the images, and were not used."
-        return replace(model, notes=(*model.notes, note))
+        return replace(model, notes=(*model.notes, Notice.note(SIGMA_SOURCE, note)))
     found = SigmaEstimate(
         sigma,
         constant_map(sigma, levels.shape) if inside.std() < 0.03 * sigma else levels,

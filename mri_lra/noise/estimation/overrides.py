@@ -13,7 +13,7 @@ from mri_lra.core.scan import Scan, as_volumes
 from mri_lra.errors import InputError, OptionError
 from mri_lra.noise.estimation.sampling import even_grid, is_foreground
 from mri_lra.noise.estimation.sigma import SigmaEstimate, constant_map
-from mri_lra.noise.model import Distribution, NoiseModel
+from mri_lra.noise.model import COILS_SOURCE, Distribution, NoiseModel
 from mri_lra.options import NoiseOptions
 
 ONE_COIL = 1.35  # Chosen: an estimated count under this is one coil with a trace of signal.
@@ -24,9 +24,11 @@ def distribution_of(coils: float | None) -> Distribution:
 
 
 def with_coils(model: NoiseModel, coils: float) -> NoiseModel:
-    """`model` with another coil count, and without its doubts about the old one."""
+    """`model` with another coil count, and without its notes and doubts on the old one."""
     doubts = SigmaEstimate.of(model).doubts
-    return replace(model, coils=coils, distribution=distribution_of(coils), doubts=doubts)
+    notes = tuple(note for note in model.notes if note.code != COILS_SOURCE)
+    model = replace(model, doubts=doubts, notes=notes)
+    return replace(model, coils=coils, distribution=distribution_of(coils))
 
 
 def given_sigma(sigma: float | NDArray[Any], scan: Scan) -> SigmaEstimate:

@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mri_lra.core.arrays import Floats, Shape
-from mri_lra.noise.model import Doubt, NoiseModel
+from mri_lra.core.notice import Notice
+from mri_lra.noise.model import COILS_SOURCE, SIGMA_SOURCE, Doubt, NoiseModel
 
 _DOUBTS_OF_SIGMA = frozenset({Doubt.ROUGH_LEVEL, Doubt.ANATOMY_REMOVED, Doubt.GIVEN_LEVEL_HIGH})
 
@@ -16,7 +17,7 @@ _DOUBTS_OF_SIGMA = frozenset({Doubt.ROUGH_LEVEL, Doubt.ANATOMY_REMOVED, Doubt.GI
 class SigmaEstimate:
     """A model takes it whole, so that no interval or doubt outlives the figure it was about.
 
-    The attributes are those of `NoiseModel`; `source` is its notes.
+    The attributes are those of `NoiseModel`; `source` is its notes on where sigma came from.
     """
 
     sigma: float
@@ -30,7 +31,8 @@ class SigmaEstimate:
     def of(cls, model: NoiseModel) -> SigmaEstimate:
         doubts = tuple(doubt for doubt in model.doubts if doubt in _DOUBTS_OF_SIGMA)
         figures = model.sigma, model.sigma_map, model.level_error
-        return cls(*figures, model.notes, model.volume_scales, doubts)
+        source = tuple(note for note in model.notes if note.code != COILS_SOURCE)
+        return cls(*figures, source, model.volume_scales, doubts)
 
     def lowered(self, factor: float) -> SigmaEstimate:
         """A rough estimate, `factor` times lower, whose interval still reaches as high."""
@@ -50,7 +52,10 @@ class SigmaEstimate:
             sigma=self.sigma,
             sigma_map=self.sigma_map,
             level_error=self.level_error,
-            notes=self.source,
+            notes=(
+                *(Notice.note(SIGMA_SOURCE, text) for text in self.source),
+                *(note for note in model.notes if note.code == COILS_SOURCE),
+            ),
             volume_scales=self.volume_scales,
             doubts=(*self.doubts, *others),
         )

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from magicgui.widgets import ComboBox, LineEdit, Table
+from magicgui import widgets as magic
+from magicgui.widgets import ComboBox, LineEdit
 from napari.layers import Image, Labels, Shapes
 from napari.viewer import Viewer
 from numpy.typing import NDArray
@@ -13,12 +15,15 @@ from qtpy.QtWidgets import QStyledItemDelegate
 
 import mri_lra
 from mri_lra import OPTIONS, OptionError, Record, Scan, SnrResult
+from mri_lra.core.table import Table
+from mri_lra.denoising.record import summary_lines
 from mri_lra.plugins.napari.layers import displayable, layer_scan, scan_metadata
 from mri_lra.plugins.napari.panel import Panel, Progress, Show, Work, chosen_image, layer_box
 from mri_lra.plugins.napari.regions import region_masks
+from mri_lra.quality.tables import MEASUREMENTS
 
 _RESIDUAL_WINDOW_SIGMAS = 3
-_COLUMNS = ("ROI", "Method", "SNR", "95% interval", "Voxels", "Apparent SNR", "Remark")
+_COLUMNS = ("roi", "method", "snr", "interval", "voxels", "apparent", "remark")
 
 
 class DenoiseWidget(Panel):
@@ -92,13 +97,8 @@ def _value(name: str, text: str) -> Any:
 
 
 def _describe(record: Record) -> str:
-    series = f"volumes {record.volumes}, " if record.volumes_reason else ""
-    phase = "with the phase, " if record.phase_used else ""
-    done = (
-        f"{record.method}, {record.mode} mode, {series}{phase}sigma {record.noise.sigma:.4g}, "
-        f"{record.seconds:.1f} s."
-    )
-    return "\n".join([done, *record.warnings])
+    lines = (f"{topic} {text}" for topic, text in summary_lines(record).items())
+    return "\n".join([*lines, *record.warnings])
 
 
 class SnrWidget(Panel):
@@ -109,7 +109,7 @@ class SnrWidget(Panel):
         self.rois = layer_box(napari_viewer, "ROIs", (Shapes, Labels), nothing="automatic")
         self.repeat = layer_box(napari_viewer, "Repeat", Image, nothing="none")
         self.denoised = layer_box(napari_viewer, "Denoised", Image, nothing="none")
-        self.table = Table(columns=_COLUMNS)
+        self.table = magic.Table()
         self.table.min_height = 140
         self.table.read_only = True
         # magicgui's own delegate would pad every figure to four decimals.
@@ -135,26 +135,14 @@ class SnrWidget(Panel):
         ), self._show_result
 
     def _show_result(self, result: SnrResult) -> str:
-        self._tabulate([_row(item.summary()) for item in result.measurements])
+        self._tabulate(result.measurements)
         best = result.headline
         headline = best.reason or f"SNR {best.snr:.1f} in {best.roi}, by {best.method}."
         findings = [item.text for item in result.stacks[0].findings if item.level != "ok"]
         return "\n".join([headline, *findings])
 
-    def _tabulate(self, rows: list[list[object]]) -> None:
-        self.table.value = {title: [row[i] for row in rows] for i, title in enumerate(_COLUMNS)}
+    def _tabulate(self, measurements: Sequence[Any]) -> None:
+        table = Table(MEASUREMENTS, measurements).only(*_COLUMNS)
+        rows = table.rows
+        self.table.value = {title: [row[i] for row in rows] for i, title in enumerate(table.titles)}
         self.table.native.resizeColumnsToContents()
-
-
-def _row(item: dict[str, Any]) -> list[object]:
-    interval = "" if item["ci_low"] is None else "{ci_low:.1f} to {ci_high:.1f}".format(**item)
-    snr, apparent = ("" if v is None else f"{v:.1f}" for v in (item["snr"], item["apparent_snr"]))
-    return [
-        item["roi"],
-        item["method"],
-        snr,
-        interval,
-        item["voxels"],
-        apparent,
-        item["reason"] or "",
-    ]

@@ -85,7 +85,7 @@ def _against_repeat(slab: Slab) -> dict[str, Any]:
     error = float(np.mean((after - repeat - np.mean(before - repeat)) ** 2)) - noise
     # A series that was denoised as a whole holds part of the repeat's noise, which hides error.
     # The figure can then still accuse the result, but not clear it.
-    if inputs.repeat is not None or inputs.denoised_separately or error > noise:
+    if inputs.repeat is not None or inputs.run.separately or error > noise:
         # Below its own sampling error the difference of two variances says nothing.
         resolved = error > 2 * noise * np.sqrt(2 / repeat.size)
         figures |= {"error_before": noise**0.5, "error_after": error**0.5 if resolved else None}
@@ -99,7 +99,7 @@ def _against_air(slab: Slab, sources: Sources) -> dict[str, Any]:
     return {
         "residual_over_air": slab.removed / air.sigma,
         "level_over_air": slab.level_of(inputs.model) / air.sigma,
-        "own_level_over_air": slab.level_of(inputs.own_model or inputs.model) / air.sigma,
+        "own_level_over_air": slab.level_of(inputs.run.own_model or inputs.model) / air.sigma,
     }
 
 

@@ -88,12 +88,14 @@ class Slab:
     @cached_property
     def removed(self) -> float:
         """The residual's RMS in solid tissue, as at full strength."""
-        return rms(self.residual[self.solid]) / self.inputs.strength if self.solid.any() else 0.0
+        return (
+            rms(self.residual[self.solid]) / self.inputs.run.strength if self.solid.any() else 0.0
+        )
 
     @cached_property
     def scores(self) -> NDArray[np.float64]:
         """That residual, voxel by voxel, over the highest σ that the scan itself allows."""
-        residual = self.residual[self.solid].astype(float) / self.inputs.strength
+        residual = self.residual[self.solid].astype(float) / self.inputs.run.strength
         if not self.has_sigma:
             return residual
         return residual / (self.sigma_of(self._judge)[self.solid] * _leeway(self._judge))
@@ -117,7 +119,7 @@ class Slab:
 
     @property
     def _judge(self) -> NoiseModel:
-        own = self.inputs.own_model
+        own = self.inputs.run.own_model
         return own if own and own.sigma > 0 else self.inputs.model
 
 
@@ -130,8 +132,8 @@ def floor_share_of(inputs: SnrInputs, slices: NDArray[np.intp]) -> float:
     """How much of the floor is gone: as recorded, or else what best explains the means."""
     if inputs.floor_coils is None or inputs.model.sigma == 0:
         return 0.0
-    if inputs.floor_removed is not None:
-        return float(inputs.floor_removed)
+    if inputs.run.floor_removed is not None:
+        return float(inputs.run.floor_removed)
 
     def misfit(share: float) -> float:
         slab = Slab(inputs, inputs.main_volume, slices, share)
@@ -146,9 +148,9 @@ def with_floor(
 ) -> Any:
     """Denoised values as they would be had that share of the floor stayed."""
     assert inputs.floor_coils is not None
-    full = before + (result - before) / inputs.strength
+    full = before + (result - before) / inputs.run.strength
     lifted = sigma * mean_over_sigma(full / sigma, inputs.floor_coils, share)
-    return result + inputs.strength * (lifted - full)
+    return result + inputs.run.strength * (lifted - full)
 
 
 def rms(values: NDArray[Any]) -> float:

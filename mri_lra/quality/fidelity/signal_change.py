@@ -50,7 +50,7 @@ def signal_figures(slab: Slab, sources: Sources) -> dict[str, Any]:
 
 def _clear_of_floor(slab: Slab) -> Mask:
     """Signal by the scan's own noise. Where there is no air, dark tissue is taken for it."""
-    own = slab.inputs.own_model or slab.inputs.model
+    own = slab.inputs.run.own_model or slab.inputs.model
     least = (chi_mean(own.coils) + _CLEAR) * (1 + own.level_error) * slab.sigma_of(own)
     inner = shrink(slab.changed, _LOCAL // 2)
     return np.asarray(inner & (own.sigma > 0) & (_local_mean(slab.before) > least))
@@ -67,7 +67,7 @@ def _floor_evidence(slab: Slab, sources: Sources, darkening: float) -> dict[str,
     coils = inputs.floor_coils or 1
     sigma = slab.sigma_of(inputs.model)
     power = (2 * coils - 1) * float(np.mean(sigma[slab.solid] ** 2))
-    own = inputs.own_model or inputs.model
+    own = inputs.run.own_model or inputs.model
     own_variance = float(np.mean(slab.sigma_of(own)[slab.solid] ** 2))
     proven = own_variance  # every magnitude has at least the floor of one channel
     if air := slab.air(sources):

@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 
 import numpy as np
 
-from mri_lra.quality.fidelity.reasons import assurances, harms, harms_in, open_questions
+from mri_lra.core.formatting import listed
+from mri_lra.core.notice import Notice
+from mri_lra.quality.fidelity.reasons import assurances, harms, open_questions
 from mri_lra.quality.fidelity.residual import residual_figures
+from mri_lra.quality.fidelity.rules import MOST_ROI_SHIFT, harms_in
 from mri_lra.quality.fidelity.sample import Slab, floor_share_of, rms
 from mri_lra.quality.fidelity.signal_change import roi_change, signal_figures
-from mri_lra.quality.results import Denoising, DenoisingVerdict, Finding, VolumeCheck
+from mri_lra.quality.results import Denoising, DenoisingVerdict, Finding, RoiChange, VolumeCheck
 from mri_lra.quality.snr.inputs import SnrInputs
 from mri_lra.quality.snr.methods import Sources
-from mri_lra.quality.snr.volumes import VolumeGroup, listed, volume_groups
+from mri_lra.quality.snr.volumes import VolumeGroup, volume_groups
 from mri_lra.rois.automatic.body import evenly
 
 # Chosen, to keep the checks of a long series within a second or two.
@@ -39,14 +42,15 @@ def check_denoising(sources: Sources) -> Denoising:
         )
     changes = (roi_change(inputs, region, share) for region in inputs.signal)
     rois = tuple(change for change in changes if change)
+    checked = _with_roi_shift(checked, inputs, rois)
     sampled = _in_words(inputs, slices.size, checked, len(groups))
-    if inputs.strength < 1:
-        sampled += f" The residual's size is divided by the strength, {inputs.strength:g}."
+    if inputs.run.strength < 1:
+        sampled += f" The residual's size is divided by the strength, {inputs.run.strength:g}."
     changed = [check for check in checked if not check.unchanged]
     if not changed:
         verdict = DenoisingVerdict.UNCHANGED
-        findings = [Finding.note("unchanged", "The denoised scan equals the input in tissue.")]
-    elif findings := harms(inputs, changed, rois):
+        findings = [Notice.note("unchanged", "The denoised scan equals the input in tissue.")]
+    elif findings := harms(changed):
         verdict = DenoisingVerdict.LOST
     elif findings := open_questions(inputs, changed):
         verdict = DenoisingVerdict.CANNOT_TELL
@@ -62,8 +66,30 @@ def check_denoising(sources: Sources) -> Denoising:
         sampled=sampled,
         checked=tuple(checked),
         rois=rois,
-        findings=tuple(findings),
+        findings=tuple(map(Finding.of, findings)),
     )
+
+
+def _with_roi_shift(
+    checked: list[VolumeCheck], inputs: SnrInputs, rois: Sequence[RoiChange]
+) -> list[VolumeCheck]:
+    """Give the largest shift of a ROI to the main volume's check, or else to a changed one's."""
+    shifts = {c.roi: shift for c in rois if (shift := c.unexplained_shift_percent) is not None}
+    if not shifts:
+        return checked
+    # The mean of a small ROI moves by as much as the noise that was taken out of it.
+    sigma = (inputs.run.own_model or inputs.model).sigma
+    chance = {r.roi.name: 3 * sigma / max(r.roi.size, 1) ** 0.5 for r in inputs.signal}
+    shifted = [
+        change.roi
+        for change in rois
+        if (size := abs(shifts.get(change.roi, 0))) > MOST_ROI_SHIFT
+        and size * abs(change.mean_before) / 100 > chance[change.roi]
+    ]
+    worst = max(shifted or shifts, key=lambda roi: abs(shifts[roi]))
+    host = min(checked, key=lambda check: (check.unchanged, check.volume != inputs.main_volume))
+    judged = replace(host, roi_shift_percent=shifts[worst], shifted_roi=worst if shifted else None)
+    return [judged if check is host else check for check in checked]
 
 
 def _chosen(

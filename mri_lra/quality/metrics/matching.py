@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mri_lra.core.geometry import mask_on, reoriented
+from mri_lra.core.announcing import announce
+from mri_lra.core.geometry import mask_notices, mask_on, reoriented
 from mri_lra.core.scan import Scan
 from mri_lra.errors import InputError
-from mri_lra.io.objects.adapters import is_image_object, warn_if_channel_first
+from mri_lra.io.objects.adapters import channel_first_notices, is_image_object
 from mri_lra.io.single import read_one
 from mri_lra.quality.metrics.pair import Pair
 
@@ -21,13 +22,16 @@ def pair_images(
 ) -> Pair:
     """The pair for any kinds of image. A bare mask may differ from volume to volume."""
     if all(map(_is_bare, (image, reference, mask))):
-        warn_if_channel_first(getattr(reference, "shape", ()))
+        announce(*channel_first_notices(getattr(reference, "shape", ())), subject="image")
         return Pair(image, reference, mask, 2 if slice_axis is None else slice_axis, data_range)
     scan, truth = read_one(image), read_one(reference)
     if slice_axis is None and _is_bare(reference):
         slice_axis = 2 if _is_bare(image) else scan.slice_axis
-    inside = mask if _is_bare(mask) else mask_on(read_one(mask), truth)
-    return pair_scans(scan, truth, inside, slice_axis, data_range)
+    if not _is_bare(mask):
+        region = read_one(mask)
+        announce(*mask_notices(region, truth))
+        mask = mask_on(region, truth)
+    return pair_scans(scan, truth, mask, slice_axis, data_range)
 
 
 def pair_scans(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -99,30 +99,47 @@ def agreement(body_map: BodyMap, first: NDArray[Any], second: NDArray[Any]) -> A
     )
 
 
+@dataclass(frozen=True, eq=False)
+class Repeat:
+    """A second acquisition: its `volumes`, or the `problem` with them.
+
+    `name` is that of another stack of the same input, or if the user `given` it, that of its file.
+    """
+
+    volumes: Volumes | None
+    name: str | None = None
+    given: bool = False
+    problem: str = ""
+
+
+@dataclass(frozen=True)
+class KnownRun:
+    """How the denoised scan was made, as far as that is known.
+
+    `own_model` is the estimate from the scan alone, where the run's may hold what a user gave.
+    """
+
+    own_model: NoiseModel | None = None
+    floor_removed: bool | None = None
+    strength: float = 1.0
+    separately: bool = False
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SnrInputs:
     """The arrays have four axes and lie on the scan's grid; `noise_scan` may lie on another.
 
-    `repeat` is a sentence where a repeat was given but cannot be used, and `repeat_name` is set
-    where it is another stack of the same input; `repeat_given` names one that the user gave.
-    `coils` is the user's count, if any. `own_model` is the estimate from the scan alone, where
-    `model` may hold what a user gave. Where the run is known, `floor_removed` and `strength` are
-    its settings, and `denoised_separately` says that no volume's result drew on another.
+    `coils` is the user's count, if any.
     """
 
     scan: Scan
     model: NoiseModel
     given_rois: Sequence[Roi] = ()
     coils: float | None = None
-    repeat: Volumes | str | None = None
-    repeat_name: str | None = None
+    repeat: Repeat | None = None
     noise_scan: Volumes | None = None
     denoised: Volumes | None = None
-    repeat_given: str | None = None
-    own_model: NoiseModel | None = None
-    floor_removed: bool | None = None
-    strength: float = 1.0
-    denoised_separately: bool = False
+    run: KnownRun = field(default_factory=KnownRun)
 
     @cached_property
     def volumes(self) -> Volumes:
@@ -212,7 +229,7 @@ class SnrInputs:
         for air in map(self.region, self.placement.air[:1]):
             if air.roi.size and apart(air) > _OWN_NOISE_IN_AIR * first[air.indices].std():
                 return True
-        model = self.own_model or self.model
+        model = self.run.own_model or self.model
         lowest = 1 / (1 + model.level_error)
         return all(
             apart(region) >= _OWN_NOISE * lowest * model.sigma_map[region.indices].mean()
@@ -235,11 +252,11 @@ class SnrInputs:
 
     def other_repeat(self, volume: int) -> NDArray[Any]:
         """The volume that should repeat this one, not yet checked."""
-        if isinstance(self.repeat, str):
-            raise NotMeasurableError(self.repeat)
         if self.repeat is None:
             return self.volumes[..., self.next_like(volume)]
-        return self.repeat[..., volume if volume < self.repeat.shape[3] else 0]
+        if (volumes := self.repeat.volumes) is None:
+            raise NotMeasurableError(self.repeat.problem)
+        return volumes[..., volume if volume < volumes.shape[3] else 0]
 
     @cached_property
     def _agreements(self) -> dict[int, Agreement]:

@@ -13,7 +13,6 @@ from mri_lra.quality.snr.inputs import UNWEIGHTED, SnrInputs
 
 # Scanners report b-values that wander by a few per cent about the nominal shell.
 _SHELL_WIDTH = 0.08
-_LISTED = 6
 
 
 @dataclass(frozen=True)
@@ -79,18 +78,6 @@ def _echo_labels(scan: Scan) -> list[str]:
 
 def _echo_words(seconds: object) -> str:
     return f"TE {1000 * seconds:.4g} ms" if isinstance(seconds, int | float) and seconds else ""
-
-
-def listed(volumes: Sequence[int]) -> str:
-    """Such as ``volume 3``, or ``volumes 0, 4 and 8–12``."""
-    ordered = np.unique(volumes)
-    runs = np.split(ordered, np.flatnonzero(np.diff(ordered) > 1) + 1)
-    spans = [[f"{run[0]}–{run[-1]}"] if run.size > 2 else list(map(str, run)) for run in runs]
-    words = [word for span in spans for word in span]
-    if len(words) > _LISTED:
-        return f"{ordered.size} volumes from {ordered[0]} to {ordered[-1]}"
-    text = f"{', '.join(words[:-1])} and {words[-1]}" if len(words) > 1 else words[0]
-    return f"volume{'s' * (ordered.size > 1)} {text}"
 
 
 def _b_values(scan: Scan) -> Sequence[float] | None:

@@ -13,8 +13,8 @@ from matplotlib import dates, style
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from mri_lra.phantom.measures import scale_of
-from mri_lra.phantom.records import LimitCheck, Measure, QaScan, Verdict
+from mri_lra.phantom.measures import Measure
+from mri_lra.phantom.records import LimitCheck, QaScan, Verdict, scale_of
 from mri_lra.report.charts import CHART_STYLE
 
 COLOURS = {Verdict.PASS: "#1b6e42", Verdict.WARN: "#b36b00", Verdict.FAIL: "#b3261e"}

@@ -6,10 +6,10 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from mri_lra.core.formatting import figure, ratio
+from mri_lra.grouping.protocols import differing
 from mri_lra.phantom.lines import setting_text
-from mri_lra.phantom.measures import Scale, scale_of
-from mri_lra.phantom.protocol import differing
-from mri_lra.phantom.records import LimitCheck, Measure, QaResult, QaScan, Reading, Verdict
+from mri_lra.phantom.measures import MAIN_MEASURES, MEASURES, Measure, Scale
+from mri_lra.phantom.records import LimitCheck, QaResult, QaScan, Reading, Verdict, scale_of
 
 _PHANTOMS = {"acr": "ACR phantom", "flood": "Flood phantom", "bottles": "Bottles"}
 _UNSTATED = "not in the header"
@@ -121,6 +121,8 @@ def concern_lines(scan: QaScan) -> Iterator[tuple[Verdict, str]]:
 
 
 def main_figures(reading: Reading) -> list[str]:
-    """SNR, uniformity and ghosting."""
-    measures = (Measure.SNR, Measure.UNIFORMITY, Measure.GHOSTING)
-    return [scale_of(measure, reading).text(reading.value(measure)) for measure in measures]
+    return [scale_of(measure, reading).text(reading.value(measure)) for measure in MAIN_MEASURES]
+
+
+def main_titles() -> list[str]:
+    return [MEASURES[measure].scale.title for measure in MAIN_MEASURES]

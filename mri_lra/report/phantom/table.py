@@ -5,16 +5,20 @@ from __future__ import annotations
 from typing import Any
 
 from mri_lra.io.files.text import csv_text
-from mri_lra.phantom.records import Measure, QaResult, QaScan
+from mri_lra.phantom.measures import Measure
+from mri_lra.phantom.records import QaResult, QaScan
 from mri_lra.report.phantom.facts import concern_lines, settings_text
 
-_COLUMNS = (
+_FIGURES = (
     *("date", "time", "site", "station", "serial", "manufacturer", "model", "field_strength"),
     *("software", "coil", "protocol", "series", "repeat_series", "noise_series", "phantom"),
     *("region", "element", "slice", "line", "verdict", "method", "snr", "ci_low", "ci_high"),
     *("snr_baseline", "normalised_snr", "signal", "sigma", "uniformity", "ghosting"),
     *("ghost_amplitude", "centre_frequency", "transmit_gain", "transmit_gain_unit"),
-    *("element_share", *(f"{measure}_verdict" for measure in Measure)),
+)
+_COLUMNS = (
+    *dict.fromkeys((*_FIGURES, *map(str, Measure))),
+    *(f"{measure}_verdict" for measure in Measure),
     *("reasons", "notes", "settings"),
 )
 

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
+from mri_lra.core.notice import spelled
 from mri_lra.core.scan import Scan
 from mri_lra.errors import InputError, OptionError, OutputError
 from mri_lra.io.discovery import discover
@@ -70,11 +71,11 @@ def _read(
     if name.endswith((".roi", ".zip")):
         from mri_lra.rois.files.imagej import read_imagej
 
-        return [read_imagej(path, scan, slice_order) for scan in scans]
+        return [read_imagej(path, scan, slice_order, options.notices) for scan in scans]
     if name.endswith(".json"):
         return [read_markups(path, scan) for scan in scans]
     if volume_format(path) is None:
-        return read_table(path, scans)
+        return read_table(path, scans, options.notices)
     segments = read_segmentation(path) if name.endswith((".nrrd", ".nhdr")) else None
     labels, names = segments or (discover(path).stacks[0].load(), None)
     return [label_rois(str(path), labels, scan, options, names) for scan in scans]
@@ -89,7 +90,7 @@ def check_writable(path: Path, stacks: int) -> None:
     if stacks > 1 and path.suffix.lower() != ".csv":
         raise OptionError(
             f"{path}: a label image holds one stack, and there are {stacks}. "
-            "Save the ROIs as .csv, or select one stack with --series."
+            f"Save the ROIs as .csv, or select one stack with {spelled('series')}."
         )
 
 

@@ -11,8 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 from roifile import ROI_SUBTYPE, ROI_TYPE, ImagejRoi
 
+from mri_lra.core.notice import Notice, spelled
 from mri_lra.core.scan import Scan
-from mri_lra.errors import InputError, OptionError, warn
+from mri_lra.errors import InputError, OptionError
 from mri_lra.io.files import limits
 from mri_lra.io.files.faults import parsing
 from mri_lra.io.files.text import read_bounded
@@ -36,7 +37,9 @@ _TIE = 1e-7  # to ImageJ, a pixel centre on an outline is inside only if that is
 _MANAGER_NAME = re.compile(r"(\d{4,})-\d{4,}-\d{4,}(-\d+)?")
 
 
-def read_imagej(path: Path, scan: Scan, slice_order: str | None) -> list[Roi]:
+def read_imagej(
+    path: Path, scan: Scan, slice_order: str | None, notices: list[Notice]
+) -> list[Roi]:
     """`slice_order` says whether ImageJ's slice 1 was the scan's first or its last."""
     drawings = _load(path)
     notes = sum(drawing.subtype in _ANNOTATIONS for _, drawing in drawings)
@@ -44,7 +47,8 @@ def read_imagej(path: Path, scan: Scan, slice_order: str | None) -> list[Roi]:
         found = "only text labels, arrows or pictures" if notes else "no ImageJ ROI"
         raise InputError(f"{path}: holds {found}. Give a RoiSet.zip of area selections.")
     if notes:
-        warn(f"{path}: {notes} text labels, arrows or pictures are not regions, and are left out.")
+        text = f"{notes} text labels, arrows or pictures are not regions, and are left out."
+        notices.append(Notice.warning("roi-annotations", text).about(path))
     grid, rois = spatial_grid(scan), []
     for name, drawing in drawings:
         if drawing.subtype in _ANNOTATIONS:
@@ -157,6 +161,6 @@ def _slice(who: str, name: str, drawing: ImagejRoi, scan: Scan, slice_order: str
     if slice_order is None:
         raise OptionError(
             f"{who} is on ImageJ's slice {position}, and ImageJ may stack slices in either order. "
-            "Give --roi-slice-order same or reversed, and check the ROIs in the report."
+            f"Give {spelled('roi_slice_order')} same or reversed, and check the ROIs in the report."
         )
     return position - 1 if slice_order == "same" else count - position

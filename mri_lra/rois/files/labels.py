@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
@@ -15,8 +15,9 @@ from numpy.typing import NDArray
 
 from mri_lra.core.arrays import Indices
 from mri_lra.core.geometry import LPS_TO_RAS, on_grid, reoriented
+from mri_lra.core.notice import Notice, spelled
 from mri_lra.core.scan import Scan
-from mri_lra.errors import InputError, warn
+from mri_lra.errors import InputError
 from mri_lra.io.files.faults import parsing
 from mri_lra.io.formats import nrrd
 from mri_lra.io.formats.nrrd_file import write_nrrd
@@ -37,10 +38,14 @@ _VERSION_1_FIELDS = {"ID", "Name", "Extent", "Layer", "LabelValue"}
 
 @dataclass(frozen=True)
 class LabelOptions:
-    """How images become ROIs: the names of their labels, and the least probability that counts."""
+    """How images become ROIs: the names of their labels, and the least probability that counts.
+
+    `notices` collects what the readers of any ROI file have to say.
+    """
 
     lookup: Lookup | None = None
     threshold: float | None = None
+    notices: list[Notice] = field(default_factory=list)
 
 
 def label_rois(
@@ -58,8 +63,8 @@ def label_rois(
     values = np.rint(values) if values.dtype.kind == "f" else values
     labels = replace(labels, data=values.astype(np.int32), name=source)
     drawn = _voxels_by_label(labels.volumes)
-    names = _label_names(source, list(drawn), lookup) if names is None else names
-    placed, problems = _place(labels, drawn, names, scan)
+    names = _label_names(source, list(drawn), lookup, options.notices) if names is None else names
+    placed, problems = _place(labels, drawn, names, scan, options.notices)
     grid, merged = spatial_grid(scan), defaultdict(list)
     for key, name in names.items():
         if key not in problems:
@@ -84,7 +89,7 @@ def require_usable(source: str, rois: list[Roi]) -> list[Roi]:
 
 
 def _place(
-    labels: Scan, drawn: Mapping[Key, Indices], names: Names, scan: Scan
+    labels: Scan, drawn: Mapping[Key, Indices], names: Names, scan: Scan, notices: list[Notice]
 ) -> tuple[dict[Key, Indices], dict[Key, str]]:
     """Each label's voxels on the scan's grid, and the problem of each that cannot be used."""
     problems = {key: "is empty. Paint it, or remove it." for key in names if key not in drawn}
@@ -93,7 +98,7 @@ def _place(
         shares = {key: _share_used(drawn[key], labels, scan) for key in names if key in drawn}
     problems |= {
         key: f"is out of bounds: it lies outside {scan.name}, wholly or in part. Register or "
-        "crop the mask, or select the stack it was drawn on with --series."
+        f"crop the mask, or select the stack it was drawn on with {spelled('series')}."
         for key, share in shares.items()
         if not share
     }
@@ -106,10 +111,11 @@ def _place(
         key for key, share in shares.items() if key not in problems and share < 1 - _OUTSIDE
     ]:
         more = f" So do {len(cut) - 1} more." if len(cut) > 1 else ""
-        warn(
-            f"{labels.name}: ROI {names[cut[0]]!r} reaches past the slices of {scan.name}; "
+        text = (
+            f"ROI {names[cut[0]]!r} reaches past the slices of {scan.name}; "
             f"{shares[cut[0]]:.0%} of it is used.{more}"
         )
+        notices.append(Notice.warning("roi-cut", text).about(labels.name))
     return placed, problems
 
 
@@ -125,7 +131,9 @@ def _voxels_by_label(layers: NDArray[Any]) -> dict[tuple[int, int], Indices]:
     return found
 
 
-def _label_names(source: str, keys: list[Key], lookup: Lookup | None) -> Names:
+def _label_names(
+    source: str, keys: list[Key], lookup: Lookup | None, notices: list[Notice]
+) -> Names:
     if not keys:
         raise InputError(f"{source}: the ROI is empty, since every voxel is 0. Paint a label.")
     named = {key: lookup.name_of(key[1]) if lookup else None for key in keys}
@@ -135,7 +143,8 @@ def _label_names(source: str, keys: list[Key], lookup: Lookup | None) -> Names:
             "Give a label image, and for so many labels a table of their names."
         )
     if lookup and not any(named.values()):
-        warn(f"{lookup.path}: it names none of the labels of {source}.")
+        text = f"it names none of the labels of {source}."
+        notices.append(Notice.warning("labels-unnamed", text).about(lookup.path))
     layered = len({layer for layer, _ in keys}) > 1
     return {
         (n, value): name or (f"layer-{n}-label-{value}" if layered else f"label-{value}")

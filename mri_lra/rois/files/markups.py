@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from mri_lra.core.notice import spelled
 from mri_lra.core.scan import Scan
 from mri_lra.errors import InputError
 from mri_lra.io.files import limits
@@ -107,7 +108,7 @@ def _voxels(who: str, to_index: NDArray[np.float64], scan: Scan) -> NDArray[np.i
     if (low > high).any() or ((found < 0) | (found >= grid[:, None])).any():
         raise InputError(
             f"{who} is out of bounds: the box reaches outside {scan.name}. "
-            "Move it, or select the stack it was drawn on with --series."
+            f"Move it, or select the stack it was drawn on with {spelled('series')}."
         )
     if not found.size:
         raise InputError(f"{who} is empty: it holds no voxel centre of {scan.name}. Enlarge it.")

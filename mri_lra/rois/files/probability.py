@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from mri_lra.core.notice import spelled
 from mri_lra.errors import InputError
 
 # Chosen: a voxel that is partly another tissue biases the mean, and its edge adds to the noise.
@@ -45,13 +46,14 @@ def above_threshold(source: str, values: NDArray[Any], threshold: float | None) 
         raise InputError(
             f"{source}: it holds fractions or grades up to {top:g}, so it is neither a label image "
             "nor a probability map from 0 to 1. Resample labels by nearest neighbour, or give "
-            "--roi-threshold on the map's own scale."
+            f"{spelled('roi_threshold')} on the map's own scale."
         )
     inside = values >= threshold * (1 - _STORED_WITHIN)
     if not inside.any():
         raise InputError(
             f"{source}: the ROI is empty. Its fractions are taken as probabilities, and the "
-            f"highest is {top:.3g}, under the threshold of {threshold:g}. Lower --roi-threshold."
+            f"highest is {top:.3g}, under the threshold of {threshold:g}. Lower "
+            f"{spelled('roi_threshold')}."
         )
     return inside.view(np.uint8)
 

@@ -6,7 +6,6 @@ import csv
 import io
 import re
 import unicodedata
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,8 +15,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mri_lra.core.arrays import Indices
+from mri_lra.core.notice import Notice
 from mri_lra.core.scan import Scan
-from mri_lra.errors import InputError, MriLraWarning
+from mri_lra.errors import InputError
 from mri_lra.io.files.text import csv_text, plain_text, read_text, spreadsheet_text
 from mri_lra.rois.region import (
     Roi,
@@ -103,7 +103,7 @@ class _Row:
         return InputError(f"{self.who} has {found}. Give {advice}.")
 
 
-def read_table(path: Path, scans: Sequence[Scan]) -> list[list[Roi]]:
+def read_table(path: Path, scans: Sequence[Scan], notices: list[Notice]) -> list[list[Roi]]:
     """The table's ROIs for each of `scans`."""
     rows = list(_rows(path))
     if not rows:
@@ -115,7 +115,9 @@ def read_table(path: Path, scans: Sequence[Scan]) -> list[list[Roi]]:
         problem = f"{strays[0].who} is for stack {strays[0].cells['stack']!r}, not one of: {names}."
         if len(strays) == len(rows):
             raise InputError(f"{problem} Correct the stack column, or leave it empty.")
-        warnings.warn(f"{problem} {len(strays)} such row(s) left out.", MriLraWarning, stacklevel=2)
+        notices.append(
+            Notice.warning("roi-stray", f"{problem} {len(strays)} such row(s) left out.")
+        )
     return [
         _merge([row for row, stacks in zip(rows, targets, strict=True) if index in stacks], scan)
         for index, scan in enumerate(scans)

@@ -14,10 +14,11 @@ from mri_lra.api.plan import plan_run
 from mri_lra.denoising import family as joining
 from mri_lra.grouping.families import contrasts_with
 from mri_lra.io import discover
+from tests.api import echoes
+from tests.api.echoes import component, error
 from tests.cohort.scans import cli
 from tests.io import builders as make
-from tests.workflow import echoes
-from tests.workflow.echoes import component, error
+from tests.notices import warns
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*level is rough")
 ECHOES = (1, 2, 3)
@@ -199,7 +200,7 @@ def test_real_and_imaginary_parts_are_one_complex_image_and_the_magnitudes_phase
 def test_parts_on_different_scales_are_not_paired():
     kinds = {mri_lra.Kind.REAL: component("R", 1), mri_lra.Kind.IMAGINARY: 8 * component("I", 1)}
     parts = [Scan(data, np.eye(4), kind=kind) for kind, data in kinds.items()]
-    with pytest.warns(mri_lra.MriLraWarning, match="differ in scale"):
+    with warns("not-paired"):
         _, second = mri_lra.denoise(parts, mode="slice")
     np.testing.assert_array_equal(second.data, mri_lra.denoise(parts[1], mode="slice").data)
 

@@ -22,7 +22,6 @@ from mri_lra.cohort import run_batch, run_bids
 from mri_lra.core.threads import single_threaded_libraries
 from mri_lra.io.dicom import write as dicom_writer
 from mri_lra.io.files.faults import parsing
-from mri_lra.workflow.run import Operation, Run
 from tests.cohort.scans import cli, dicom, nifti
 
 NOISY = np.random.default_rng(0).normal(100, 5, (32, 32, 2)).astype(np.float32)
@@ -182,13 +181,10 @@ def test_measure_snr_reports_progress_and_can_be_cancelled(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-def test_an_operation_gets_the_echoes_and_the_phase_of_a_series_together(real_data):
-    class Count(Operation):
-        def apply(self, group, output):
-            return [(len(group.stacks), [stack.kind for stack in group.carried])]
-
+def test_a_plan_groups_the_echoes_and_the_phase_of_a_series(real_data):
     def counts(folder):
-        return Run(Inputs().plan(real_data / "dicom" / folder), Count()).execute()
+        groups = Inputs().plan(real_data / "dicom" / folder).groups
+        return [(len(group.stacks), [stack.kind for stack in group.carried]) for group in groups]
 
     assert counts("ge_multiecho_se") == [(8, [])]
     assert any(Kind.PHASE in carried for _, carried in counts("philips_enh_mag_phase"))

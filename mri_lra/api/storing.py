@@ -1,0 +1,159 @@
+"""Denoise from file to file: stage each group's results, and account for them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from math import prod
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mri_lra.api.families import denoise_groups
+from mri_lra.api.inputs import ImageLike, denoising_request
+from mri_lra.api.like import plan_like
+from mri_lra.api.plan import NOTHING_TO_DENOISE, Plan, plan_run, without_own_output
+from mri_lra.api.reporting import Report, assess, harm_found
+from mri_lra.core.announcing import announce
+from mri_lra.core.arrays import Volumes
+from mri_lra.core.notice import Notice
+from mri_lra.core.outcome import Outcome
+from mri_lra.core.progress import Progress, progress_parts
+from mri_lra.core.provenance import Provenance
+from mri_lra.core.scan import Scan, Source
+from mri_lra.denoising.family import Denoised
+from mri_lra.denoising.record import Record, provenance_settings
+from mri_lra.errors import InputError
+from mri_lra.grouping.given_phase import assign_phases
+from mri_lra.io.contents import Group, Selectors
+from mri_lra.io.discovery import StrPath, discover
+from mri_lra.io.formats.volume import files_written
+from mri_lra.io.objects.adapters import Results
+from mri_lra.io.output.sinks import Sink, Written, choose_sink, require_grid, stage_like
+from mri_lra.io.output.transaction import Output, Transaction
+
+# Denoising at least halves the noise, so from here on what remains is under one stored unit.
+_COARSE_UNITS = 2
+
+
+@dataclass
+class FileRun:
+    """What became of a plan's stacks and series."""
+
+    plan: Plan
+    records: list[Record]
+    failures: list[Outcome]
+
+
+def denoise_files(
+    source: StrPath | Sequence[StrPath],
+    output: StrPath,
+    *,
+    series: Selectors,
+    mask: ImageLike | None,
+    residual: StrPath | None,
+    report: StrPath | None,
+    keep_dtype: bool,
+    like: StrPath | None,
+    force: bool,
+    progress: Progress | None,
+    **keywords: Any,
+) -> FileRun:
+    """The work behind `denoise_file`. A series that fails does not stop the others."""
+    request = denoising_request(keywords)
+    page = None if report is None else Report(report)
+    region = None if mask is None else request.scan(mask)
+    contents = without_own_output(discover(source), Path(output))
+    contents.require_stacks()
+    contents = contents.taken_as(request.options.kind, series if like is None else None)
+    plan = plan_run(contents, series) if like is None else plan_like(contents, like, series)
+    plan.require_work(NOTHING_TO_DENOISE)
+    phases = assign_phases(plan.stacks, request.phases)
+    request.protect(contents)
+    request.protect(plan.contents)
+    sink = choose_sink(output, plan.contents, plan.groups, plan.several, keep_dtype)
+    residuals = (
+        {} if residual is None else {s.name: plan.place(residual, s.name) for s in plan.stacks}
+    )
+    others = [file for path in residuals.values() for file in files_written(path)]
+    rules = Output(request.paths, force)
+    rules.check([*sink.files, *others, *([page.path] if page else [])])
+    announce(*sink.claim(rules), *plan.notices())
+
+    def denoise_group(group: Group, advance: Progress | None) -> list[Record]:
+        sink.require_fit(group)
+        for stack in group.stacks if residuals else ():
+            require_grid(stack)
+        (results,) = denoise_groups([group], request, phases, region, advance)
+        if isinstance(results, InputError):
+            raise results
+        for result in results if page else ():
+            announce(*harm_found(assess(*result, page, request)), subject=result.record.name)
+        with rules.transaction() as transaction:
+            records = stage_group(group, results, region is not None, sink, transaction)
+            for before, after, _ in results if residuals else ():
+                stage_like(before, _residual(before, after), residuals[before.name], transaction)
+        return records
+
+    run = FileRun(plan, [], [plan.failure(one.name, one.reason) for one in plan.failures])
+    sizes = [sum(prod(stack.shape) for stack in group.stacks) for group in plan.groups]
+    with rules.open_transaction() as last, sink.opened(last):
+        for group, advance in zip(plan.groups, progress_parts(progress, sizes), strict=True):
+            try:
+                run.records += denoise_group(group, advance)
+            except InputError as error:
+                run.failures.append(plan.failure(group.series.name, error))
+        if page and run.records:
+            page.stage([*plan.skipped, *run.failures], last)
+    return run
+
+
+def stage_group(
+    group: Group, results: Sequence[Denoised], masked: bool, sink: Sink, transaction: Transaction
+) -> list[Record]:
+    written = sink.stage(group, with_provenance(results, masked), transaction)
+    return stored_records(results, written)
+
+
+def with_provenance(results: Sequence[Denoised], masked: bool) -> Results:
+    """Each denoised scan with its provenance, which it also remembers for a later `write`."""
+    marked = []
+    for _, scan, record in results:
+        source, changed = scan.source or Source(), record.noise.sigma > 0 and record.strength > 0
+        provenance = Provenance(provenance_settings(record, masked), changed, source.history)
+        source = replace(source, provenance=provenance, history=provenance.line)
+        marked.append((replace(scan, source=source) if changed else scan, provenance))
+    return marked
+
+
+def stored_records(results: Sequence[Denoised], written: Written) -> list[Record]:
+    """The records with their outputs and what storing did to them. Their warnings are issued."""
+    records = []
+    for _, scan, record in results:
+        warnings = (*record.warnings, *written.clipping(scan), *_rounding(scan, record, written))
+        announce(*warnings, subject=record.name)
+        if lost := written.lost.get(scan.name):
+            text = f"the output format does not keep {'; '.join(lost)}"
+            announce(Notice.note("metadata-lost", text), subject=scan.name)
+        records.append(replace(record, warnings=warnings, output=written.paths.get(scan.name)))
+    return records
+
+
+def _rounding(scan: Scan, record: Record, written: Written) -> Iterator[Notice]:
+    storage = scan.source.storage if scan.source else None
+    if written.rounded and storage and storage.dtype.kind in "iu":
+        units = record.noise.sigma / abs(storage.slope)
+        if 0 < units < _COARSE_UNITS:
+            yield Notice.warning(
+                "coarse-rounding",
+                f"the noise SD is only {units:.2g} stored units, so rounding to integers undoes "
+                "part of the denoising",
+                "floating-point NIfTI output keeps all of it",
+            )
+
+
+def _residual(scan: Scan, denoised: Scan) -> Volumes:
+    removed = np.zeros_like(scan.data)
+    np.subtract(scan.data, denoised.data, out=removed, where=np.isfinite(scan.data))
+    return removed

@@ -1,0 +1,1 @@
+"""The earlier home of `mri_lra.phantom`."""
