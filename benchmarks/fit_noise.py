@@ -26,7 +26,7 @@ import numpy as np
 
 import mri_lra
 from benchmarks import harm
-from mri_lra.noise.estimation import fitted, level
+from mri_lra.noise.estimation import fitted, weights
 
 Values = Mapping[str, float]
 
@@ -59,7 +59,7 @@ CORRECTIONS: dict[str, Values] = {
     "floor-outliers": {"FLOOR_OUTLIER": inf},
     "texture-in-bright": {"TEXTURE_IN_BRIGHT": 0},
     "little-contrast": {"LITTLE_CONTRAST": 0},
-    "safe-fraction": {"SHARE_BASE": inf},
+    "safe-fraction": {"FRACTION_BASE": inf},
 }
 
 _trials: Sequence[harm.Trial] = ()
@@ -106,7 +106,7 @@ def _judge(
     changes: Values, index: int, known: Mapping[bytes, harm.Verdict]
 ) -> tuple[bytes, harm.Verdict]:
     trial = _trials[index]
-    level.neighbourhoods.cache_clear()
+    weights.neighbourhoods.cache_clear()
     with mock.patch.dict(vars(fitted), changes):
         model = mri_lra.estimate_noise(trial.noisy, spacing=trial.spacing, threads=1)
     spread = np.percentile(model.sigma_map[trial.inside], (5, 50, 95))

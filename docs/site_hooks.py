@@ -23,6 +23,7 @@ MOVED = {
 }
 PUBLIC_PACKAGES = ("mri_lra", "mri_lra.quality", "mri_lra.cohort", "mri_lra.methods")
 RESULTS = (
+    "mri_lra.core.notice.Notice",
     *(f"mri_lra.quality.results.{name}" for name in ("StackSnr", "Measurement", "Finding")),
     *(f"mri_lra.phantom.records.{name}" for name in ("QaResult", "QaScan", "LimitCheck")),
 )

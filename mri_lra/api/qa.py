@@ -35,7 +35,7 @@ from mri_lra.phantom.limits_file import read_limits
 from mri_lra.phantom.records import LeftOut, QaResult, Reading
 from mri_lra.phantom.survey import Rejection, Survey, survey_visit
 from mri_lra.report.phantom.picture import picture_png
-from mri_lra.report.phantom.table import qa_csv
+from mri_lra.report.table import qa_csv
 from mri_lra.rois.region import Roi
 
 _REPORTS = (".html", ".htm", ".pdf")

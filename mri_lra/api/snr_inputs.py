@@ -26,7 +26,7 @@ from mri_lra.io.objects.adapters import is_image_object
 from mri_lra.io.objects.lists import is_image_list
 from mri_lra.options import GivenKind
 from mri_lra.quality.snr.inputs import Repeat
-from mri_lra.report.naming import public_name
+from mri_lra.report.facts import public_name
 from mri_lra.rois.files import read_lookup, read_rois
 from mri_lra.rois.files.labels import LabelOptions, label_rois, require_usable
 from mri_lra.rois.files.probability import above_threshold, is_probability

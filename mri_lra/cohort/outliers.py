@@ -20,7 +20,7 @@ MOST_DEVIATIONS = 3.5
 # Without a floor, a few scans that happen to agree closely would make any other an outlier.
 _LEAST_SPREAD = 0.05
 _LEAST_SNR = 0.01  # a scan with no signal above the noise is the one that most needs a flag
-_USUAL_SHARE = 0.6  # Chosen: of a protocol's scans, for a trait to be expected of the rest.
+_USUAL_FRACTION = 0.6  # Chosen: of a protocol's scans, for a trait to be expected of the rest.
 
 Trait = TypeVar("Trait")
 
@@ -91,7 +91,7 @@ def _among_peers(peers: Sequence[ScanResult]) -> Iterator[ScanResult]:
 
 def _usual(traits: Sequence[Trait]) -> Trait | None:
     trait, count = Counter(traits).most_common(1)[0]
-    return trait if count > _USUAL_SHARE * len(traits) else None
+    return trait if count > _USUAL_FRACTION * len(traits) else None
 
 
 class _Spread:

@@ -22,7 +22,7 @@ PAGE, TABLE, JSON = FILES = ("cohort.html", "summary.csv", "summary.json")
 _MOST_IGNORED = 500  # ignored files that the page lists
 _LEAST_SNR = 0.5  # lower values are drawn here, as the axis is logarithmic
 _MARGIN = 0.06  # decades
-_GOLDEN = 0.618034  # steps of this share of a range spread evenly, however many there are
+_GOLDEN = 0.618034  # steps of this fraction of a range spread evenly, however many there are
 
 
 def summary_csv(scans: Sequence[ScanResult]) -> str:

@@ -86,7 +86,7 @@ def thumbnail(image: NDArray[Any], aspect: float, description: str) -> str:
 
     low, high = grey_window(image)
     greys = np.interp(np.nan_to_num(image.astype(np.float64), nan=low), (low, high), (0, 255))
-    size = [max(1, round(_THUMBNAIL_SIDE * min(share, 1))) for share in (aspect, 1 / aspect)]
+    size = [max(1, round(_THUMBNAIL_SIDE * min(fraction, 1))) for fraction in (aspect, 1 / aspect)]
     buffer = io.BytesIO()
     Image.fromarray(greys.round().astype(np.uint8)).resize((size[0], size[1])).save(buffer, "PNG")
     content = base64.b64encode(buffer.getvalue()).decode()

@@ -130,16 +130,19 @@ class PhasedVolume(Volume):
 
         @np.errstate(all="ignore")
         def remove_floor(z: int) -> None:
-            level, angles = sigma[z] * np.float32(self._scale), self._own(self.phase.values)[z]
-            image = combine(voxels[z] / level, angles, self.phase.turn)
-            found = level * real_signal(self._measured(image, z))
+            local_sigma, angles = (
+                sigma[z] * np.float32(self._scale),
+                self._own(self.phase.values)[z],
+            )
+            image = combine(voxels[z] / local_sigma, angles, self.phase.period)
+            found = local_sigma * real_signal(self._measured(image, z))
             signal[z] = np.where(np.isfinite(image), found, np.nan)
 
         @np.errstate(all="ignore")
         def write(z: int) -> None:
-            values, level = np.abs(denoised[z]), sigma[z] * self._scale
+            values, local_sigma = np.abs(denoised[z]), sigma[z] * self._scale
             if self.keep_floor:
-                values = values + level * np.interp(values / level, *_rician_bias())
+                values = values + local_sigma * np.interp(values / local_sigma, *_rician_bias())
             changed = np.isfinite(signal[z]) & (denoised[z] != signal[z])
             target[z] = np.where(changed, values, voxels[z])
 

@@ -18,14 +18,14 @@ from mri_lra.options import DenoiseOptions
 
 # Chosen: a channel is sampled at about so many voxels, and is not judged on fewer than the second.
 _SAMPLED_VOXELS, _FEWEST_VOXELS = 30_000, 500
-# Fitted: the floor is refuted if this percentile of the result lies under this share of it.
+# Fitted: the floor is refuted if this percentile of the result lies under this fraction of it.
 _DARKEST_PERCENT, _UNDER_FLOOR = 3, 0.8
 # Chosen: the flattest and the steepest part of the object are each this percentage of it.
 _PART_PERCENT = 30
 # Fitted: the residual holds anatomy if it is this many times stronger where the object is steep.
 _MOST_AT_EDGES = 1.15
-# Fitted: the level is then divided by that ratio to this power, but by no more than the second.
-_LEVEL_POWER, _MOST_LOWERING = 2.0, 3.0
+# Fitted: sigma is then divided by that ratio to this power, but by no more than the second.
+_SIGMA_POWER, _MOST_LOWERING = 2.0, 3.0
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,11 @@ class Symptoms:
 
 
 def find_symptoms(noisy: Floats, denoised: Floats, measured: Mask, floor: float) -> Symptoms:
-    """The arrays are one normalised ``(slice, y, x)`` channel; `floor` is its mean of air, or 0."""
+    """Compare a normalised ``(slice, y, x)`` channel with its result.
+
+    ``darkest = P₃(denoised) / floor``, where `floor` is the mean of air or 0, and
+    ``at_edges = RMS(residual where steep) / RMS(residual where flat)``.
+    """
     step = max(1, round((noisy.size / _SAMPLED_VOXELS) ** 0.5))
 
     def at(array: Floats | Mask, dy: int = 0, dx: int = 0) -> np.ndarray:
@@ -81,7 +85,7 @@ def safer_model(model: NoiseModel, symptoms: list[Symptoms], options: DenoiseOpt
         elif options.estimator == "mad":
             model = _doubting(model, Doubt.ANATOMY_REMOVED)
         else:
-            factor = min(at_edges**_LEVEL_POWER, _MOST_LOWERING)
+            factor = min(at_edges**_SIGMA_POWER, _MOST_LOWERING)
             model = SigmaEstimate.of(model).lowered(factor).into(model)
             darkest *= factor
     if darkest < _UNDER_FLOOR and model.coils > 1 and options.bias_correction:

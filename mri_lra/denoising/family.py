@@ -132,7 +132,7 @@ def part_of(joined: NDArray[Any], index: int, count: int, like: NDArray[Any]) ->
 
 
 def _options_for_all(options: DenoiseOptions, scan: Scan, count: int) -> DenoiseOptions:
-    """A given model with a level for each volume of one scan holds for each of `count` scans."""
+    """A given model with a sigma for each volume of one scan holds for each of `count` scans."""
     model = options.noise
     if isinstance(model, NoiseModel) and len(model.volume_scales) == scan.volumes.shape[3]:
         scales = tuple(scale for scale in model.volume_scales for _ in range(count))
@@ -159,7 +159,7 @@ def record_of(record: Record, index: int, count: int, scan: Scan) -> Record:
 
 
 def model_of(model: NoiseModel, index: int, count: int) -> NoiseModel:
-    """The shared model for scan `index` of `count`, with that scan's usual level as its own."""
+    """The shared model for scan `index` of `count`, with that scan's usual sigma as its own."""
     scales = model.volume_scales[index::count]
     if not scales or count == 1:
         return model

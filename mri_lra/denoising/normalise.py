@@ -29,7 +29,7 @@ class Channel:
     voxels, target
         Views of the input and of the place for its result.
     scale
-        Its noise level over that of the model's map.
+        Its sigma over that of the model's map.
     padding
         True where the header says that a voxel is not image.
     non_negative

@@ -73,10 +73,10 @@ def _about_noise(noise: NoiseModel) -> str:
     if noise.coils > 1:
         statistics += f" with {noise.coils:.3g} effective channels"
     source = "estimated from the images" if noise.level_error else "given"
-    level = f"{noise.sigma:.0f}" if noise.sigma >= 1000 else f"{noise.sigma:.3g}"
+    local_sigma = f"{noise.sigma:.0f}" if noise.sigma >= 1000 else f"{noise.sigma:.3g}"
     if noise.sigma_map.min() < noise.sigma_map.max():
-        level = f"a map that averaged {level} in tissue"
-    return f"The noise was modelled as {statistics}; its SD was {source} as {level}."
+        local_sigma = f"a map that averaged {local_sigma} in tissue"
+    return f"The noise was modelled as {statistics}; its SD was {source} as {local_sigma}."
 
 
 def _citation(method: str) -> str:

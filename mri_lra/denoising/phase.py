@@ -35,7 +35,7 @@ _LEAST_TRUSTED = 0.7  # Chosen: the magnitude must not take over more of the dim
 _MOST_DARKENING = 0.017  # Chosen: the fraction of the tissue's signal that rotation may lose.
 _SAMPLED_SLICES = 6  # Chosen: enough for a steady SD.
 _MOST_COILS = 1.5  # beyond this, no one phase goes with the magnitude
-_MOST_GAPS = 0.01  # Chosen: the share of voxels that may stay noisy for want of a phase.
+_MOST_GAPS = 0.01  # Chosen: the fraction of voxels that may stay noisy for want of a phase.
 _MOST_ALIKE = 0.06  # Chosen: even an 8-bit phase has no value in so many of the dim voxels.
 _LIKE_MAGNITUDE = 0.9  # Chosen: a correlation with the magnitude that no true phase reaches.
 _MISMATCH = "its noise does not match the magnitude's, so it may be filtered or from another scan"
@@ -50,7 +50,7 @@ class StoredPhase:
     """A phase as it was stored, ``(x, y, slice, volume)``, and its value for a whole turn."""
 
     values: NDArray[Any]
-    turn: float
+    period: float
 
 
 def require_phase(scan: Scan, phase: NDArray[Any]) -> NDArray[Any]:
@@ -76,15 +76,15 @@ def fit_phase(
     scales = model.volume_scales or [1] * volumes
     # Slices from the middle half, each from another volume.
     places = [
-        (int(len(sigma) * (0.25 + share / 2)), int(volumes * share))
-        for share in (np.arange(_SAMPLED_SLICES) + 0.5) / _SAMPLED_SLICES
+        (int(len(sigma) * (0.25 + fraction / 2)), int(volumes * fraction))
+        for fraction in (np.arange(_SAMPLED_SLICES) + 0.5) / _SAMPLED_SLICES
     ]
     sizes, angles = (np.moveaxis(array, scan.slice_axis, 0) for array in (scan.volumes, phase))
     magnitudes = np.stack([sizes[z, ..., t] / (sigma[z] * scales[t]) for z, t in places])
     if model.distribution == "gaussian" and (magnitudes < 0).any():
         return "the image has negative values, so it is no magnitude"
     sample = np.stack([angles[z, ..., t] for z, t in places]).astype(np.float64)
-    if _share_of_gaps(scan.volumes[..., :volumes], phase) > _MOST_GAPS:
+    if _fraction_of_gaps(scan.volumes[..., :volumes], phase) > _MOST_GAPS:
         return "it has NaN where the magnitude has values, which would stay noisy"
     if _is_masked(magnitudes, sample):
         return "it is masked where the magnitude is not"
@@ -92,9 +92,9 @@ def fit_phase(
         return "it seems to be a real or an imaginary part"
     if _follows(magnitudes, sample):
         return "it rises and falls with the magnitude, so it seems to be a magnitude image"
-    turn = _find_turn(magnitudes, sample)
-    if turn is not None:
-        return _fault_near_floor(combine(magnitudes, sample, turn)) or StoredPhase(phase, turn)
+    period = _find_period(magnitudes, sample)
+    if period is not None:
+        return _fault_near_floor(combine(magnitudes, sample, period)) or StoredPhase(phase, period)
     sizes = magnitudes[np.isfinite(magnitudes)]
     snr = np.median(sizes[is_foreground(sizes)]) if sizes.size else 0
     return _MISMATCH if snr < _CLEAR_SIGNAL else _MISMATCH_OR_DETAIL
@@ -105,21 +105,21 @@ def phase_not_used(cause: str) -> Notice:
     return Notice.warning("phase-not-used", f"{title}: {cause}.", headline=title)
 
 
-def combine(magnitude: NDArray[Any], phase: NDArray[Any], turn: float) -> Complexes:
-    """The complex image, given the stored phase of a whole `turn`."""
+def combine(magnitude: NDArray[Any], phase: NDArray[Any], period: float) -> Complexes:
+    """The complex image, given the stored phase of a whole `period`."""
     with np.errstate(all="ignore"):
-        angles = (phase * (2 * pi / turn)).astype(np.float32)
+        angles = (phase * (2 * pi / period)).astype(np.float32)
         return (magnitude * (np.cos(angles) + 1j * np.sin(angles))).astype(np.complex64)
 
 
-def _share_of_gaps(magnitudes: NDArray[Any], phases: NDArray[Any]) -> float:
-    """The largest share, in any volume, of the measured voxels that have no phase."""
-    shares = []
+def _fraction_of_gaps(magnitudes: NDArray[Any], phases: NDArray[Any]) -> float:
+    """The largest fraction, in any volume, of the measured voxels that have no phase."""
+    fractions = []
     for size, angle in zip(magnitudes.T, phases.T, strict=False):
         measured = np.isfinite(size) & (size != 0)
         gaps = np.count_nonzero(measured & ~np.isfinite(angle))
-        shares.append(gaps / max(int(np.count_nonzero(measured)), 1))
-    return float(max(shares))
+        fractions.append(gaps / max(int(np.count_nonzero(measured)), 1))
+    return float(max(fractions))
 
 
 def _is_masked(magnitudes: Floats, phases: NDArray[Any]) -> bool:
@@ -146,17 +146,17 @@ def _follows(magnitudes: Floats, phases: NDArray[Any]) -> bool:
     return bool(size @ angle > _LIKE_MAGNITUDE * np.linalg.norm(size) * np.linalg.norm(angle))
 
 
-def _find_turn(magnitudes: Floats, phases: NDArray[Any]) -> float | None:
+def _find_period(magnitudes: Floats, phases: NDArray[Any]) -> float | None:
     """The stored value of a whole turn, or None if no scaling makes this the magnitude's phase.
 
     The arrays are a few ``(slice, y, x)`` slices, the magnitudes in noise SDs. The right scaling
     leaves as much noise in the imaginary part as the magnitude has.
     """
     misfits = {}
-    for turn in _possible_turns(phases):
-        spread = _imaginary_spread(combine(magnitudes, phases, turn))
+    for period in _possible_periods(phases):
+        spread = _imaginary_spread(combine(magnitudes, phases, period))
         if _BELIEVABLE[0] < spread < _BELIEVABLE[1]:
-            misfits[turn] = abs(log(spread))
+            misfits[period] = abs(log(spread))
     return min(misfits, key=misfits.__getitem__, default=None)
 
 
@@ -192,7 +192,7 @@ def _fault_near_floor(slices: Complexes) -> str:
     return ""
 
 
-def _possible_turns(phases: NDArray[Any]) -> Iterator[float]:
+def _possible_periods(phases: NDArray[Any]) -> Iterator[float]:
     finite = phases[np.isfinite(phases)]
     span = float(np.ptp(finite)) if finite.size else 0
     if span == 0:
@@ -200,7 +200,9 @@ def _possible_turns(phases: NDArray[Any]) -> Iterator[float]:
     with np.errstate(invalid="ignore"):
         wraps = any((np.abs(np.diff(phases, axis=axis)) > 0.9 * span).any() for axis in (1, 2))
     if wraps:
-        yield next((turn for turn in PHASE_PERIODS if 0.98 * turn < span <= 1.001 * turn), span)
+        yield next(
+            (period for period in PHASE_PERIODS if 0.98 * period < span <= 1.001 * period), span
+        )
     else:  # unwrapped, or too even to wrap
         yield from (*PHASE_PERIODS, span)
 

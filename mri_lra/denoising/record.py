@@ -51,7 +51,7 @@ class Record:
     detail_places
         Where those structures are: one row of indices ``(x, y, slice, volume)`` for each.
     strength
-        The share of the removed noise that was taken out.
+        The fraction of the removed noise that was taken out.
     warnings
         What deserves a look. Each is a string that has a `code`, a `text` and a `remedy`.
     options

@@ -18,13 +18,18 @@ from mri_lra.core.scan import Scan
 from mri_lra.core.threads import single_threaded_libraries
 from mri_lra.denoising.channels import PhasedVolume, RotatedVolume, Volume
 from mri_lra.denoising.check import safer_model
-from mri_lra.denoising.faint import faint_volumes
 from mri_lra.denoising.mode import why_not_volume
 from mri_lra.denoising.phase import StoredPhase, fit_phase, phase_not_used, require_phase
 from mri_lra.denoising.pipeline import Pipeline
 from mri_lra.denoising.record import Record
 from mri_lra.denoising.stages import SCAN_STAGES, WholeScan
-from mri_lra.denoising.volumes import VolumeChoice, choose_beforehand, deal, summarise
+from mri_lra.denoising.volumes import (
+    VolumeChoice,
+    choose_beforehand,
+    faint_volumes,
+    partition_volumes,
+    summarise,
+)
 from mri_lra.errors import InputError
 from mri_lra.noise.estimation.estimate import estimate
 from mri_lra.noise.estimation.noise_volumes import count_noise_volumes
@@ -56,10 +61,10 @@ def denoise_scan(
 
     reported = 0.0
 
-    def report(share: float) -> None:
+    def report(fraction: float) -> None:
         nonlocal reported
         # A second pass with a safer model must not make the count run backwards.
-        reported = max(reported, share)
+        reported = max(reported, fraction)
         if progress:
             progress(round(reported * STEPS), STEPS)
 
@@ -164,12 +169,14 @@ def _denoise(pipeline: Pipeline, volumes: Sequence[Volume], asked: VolumeMode) -
     if choice and not choice.joint:
         pipeline.run_separately(volumes, (0, 1))
         return choice
-    groups = deal(filled, volumes[0].width)
-    adding, *shares, rest = divide((0, 1), [_ADDING * len(filled), *map(len, groups), len(empty)])
+    groups = partition_volumes(filled, volumes[0].width)
+    adding, *fractions, rest = divide(
+        (0, 1), [_ADDING * len(filled), *map(len, groups), len(empty)]
+    )
     whole = pipeline.add_up(filled, adding) if len(groups) > 1 else None
     choices = [
-        (pipeline.run_jointly(group, choice, whole, share), len(group))
-        for group, share in zip(groups, shares, strict=True)
+        (pipeline.run_jointly(group, choice, whole, fraction), len(group))
+        for group, fraction in zip(groups, fractions, strict=True)
     ]
     pipeline.run_separately(empty, rest)
     return summarise(choices)

@@ -1,4 +1,4 @@
-"""Choose between denoising the volumes of a series jointly and one at a time."""
+"""Choose which volumes of a series are denoised, and whether jointly or one at a time."""
 
 from __future__ import annotations
 
@@ -9,11 +9,14 @@ from math import ceil, log10
 from typing import Any, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mri_lra.core.arrays import Floats, robust_sd
+from mri_lra.core.scan import Scan
 from mri_lra.methods import Method
 from mri_lra.methods.components import PrincipalAxes
 from mri_lra.noise.estimation.sampling import dct_basis, even_grid
+from mri_lra.noise.model import NoiseModel
 from mri_lra.options import VolumeMode
 
 Item = TypeVar("Item")
@@ -29,9 +32,11 @@ _BLOCK, _SAMPLED_VOXELS = (4, 8, 8), 150_000
 _KEPT_ORDERS = 6  # of a block's eight in plane: whitening is least exact at the band's end
 _FINE_ORDER = 5  # from which a coefficient is mostly noise
 _NOTICEABLE = 4.0  # the squared coefficient, in noise variances, that counts as about 2/3 of one
-_CHANCE = 0.001  # the share of noticeable coefficients that pure noise may seem to have
+_CHANCE = 0.001  # the fraction of noticeable coefficients that pure noise may seem to have
 # Of the model's noise SD: with less left in the weakest components, volumes are copies.
 _SHARED_NOISE = 0.3
+# Derived, in noise SDs: noise alone passes this in over half of all voxels.
+_HIGHEST_PEAK = 0.5
 
 
 @dataclass(frozen=True)
@@ -67,13 +72,13 @@ def choose_from_voxels(white: Floats, volume: bool, threads: int) -> VolumeChoic
     noise = robust_sd(rotated[len(rotated) // 2 :, :, fine])
     if noise < _SHARED_NOISE:
         return VolumeChoice(False, "the volumes share their noise, as copies do")
-    apart, together = (_noticeable_share(values / noise) for values in (spectra, rotated))
+    apart, together = (_noticeable_fraction(values / noise) for values in (spectra, rotated))
     if 10 * log10(apart / together) < _LEAST_SAVING:
         return VolumeChoice(False, "the volumes share too little detail, as after motion")
     return VolumeChoice(True, "the volumes share their anatomy")
 
 
-def deal(volumes: Sequence[Item], channels_each: int) -> list[list[Item]]:
+def partition_volumes(volumes: Sequence[Item], channels_each: int) -> list[list[Item]]:
     """Deal volumes into one set if they fit, or else into the fewest even ones.
 
     Sets differ a little in what is left of their noise. Were they consecutive, or dealt in a fixed
@@ -111,8 +116,31 @@ def _block_spectra(white: Floats, volume: bool) -> Floats:
     return spectra[:, np.median(detail, axis=0) > 0.05]  # masked blocks have none
 
 
-def _noticeable_share(coefficients: Floats) -> float:
+def _noticeable_fraction(coefficients: Floats) -> float:
     """A smooth count of the coefficients above unit noise, less what noise alone gives."""
     counted = 1 - np.exp(np.square(coefficients) / np.float32(-_NOTICEABLE))
     of_noise = 1 - (1 + 2 / _NOTICEABLE) ** -0.5
     return max(float(counted.mean(dtype=np.float64)) - of_noise, 0) + _CHANCE
+
+
+def faint_volumes(scan: Scan, model: NoiseModel, count: int) -> list[int]:
+    """Those of the first `count` volumes that hold values, but none that noise would give.
+
+    Converters append computed maps to a series. Denoising would replace one with the noise floor.
+    If all volumes are faint, sigma was the user's own choice, and none is listed.
+    """
+    if count < 2:
+        return []
+    limit = _HIGHEST_PEAK * min(model.sigma, float(np.median(model.sigma_map)))
+    scales = model.volume_scales or (1,) * count
+    under = [n for n in range(count) if _stays_under(scan.volumes[..., n], limit * scales[n])]
+    return [n for n in under if _holds_values(scan.volumes[..., n])] if len(under) < count else []
+
+
+def _stays_under(volume: NDArray[Any], limit: float) -> bool:
+    # Plane by plane, since the first nearly always settles it.
+    return not any((np.abs(plane[np.isfinite(plane)]) > limit).any() for plane in volume.T)
+
+
+def _holds_values(volume: NDArray[Any]) -> bool:
+    return bool(volume[np.isfinite(volume)].any())

@@ -81,7 +81,7 @@ def filter_groups(
     """Filter a ``(slice, y, x)`` image group by group.
 
     Patches are matched on `pilot`, an earlier estimate, if there is one, unless `matches` come
-    from `match_groups`. `progress` is given the share of the work that is done.
+    from `match_groups`. `progress` is given the fraction of the work that is done.
     """
     layout = PatchLayout(image.shape, grouping)
     noisy = layout.flatten(image, threads)

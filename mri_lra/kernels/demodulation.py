@@ -15,16 +15,16 @@ def smooth_columns(image: Complexes, steps: Complexes, weights: Floats) -> Compl
     `steps` has size 1, and the angle by which the phase turns from one row to the next.
     """
     height, width = image.shape
-    total, turn = image * weights[0], np.empty(width, np.complex64)
+    total, rotation = image * weights[0], np.empty(width, np.complex64)
     for y in range(height):
-        turn[:] = 1
+        rotation[:] = 1
         for k in range(1, weights.size):
             for x in range(width):
-                turn[x] *= steps[y, x]
+                rotation[x] *= steps[y, x]
             if y + k < height:
                 for x in range(width):
-                    total[y, x] += weights[k] * image[y + k, x] * turn[x].conjugate()
+                    total[y, x] += weights[k] * image[y + k, x] * rotation[x].conjugate()
             if y >= k:
                 for x in range(width):
-                    total[y, x] += weights[k] * image[y - k, x] * turn[x]
+                    total[y, x] += weights[k] * image[y - k, x] * rotation[x]
     return total

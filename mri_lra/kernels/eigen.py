@@ -23,7 +23,7 @@ from mri_lra.kernels.tridiagonal import (
     tridiagonalise,
 )
 
-# Below this share of the trace, float32 cannot tell an eigenvalue from zero.
+# Below this fraction of the trace, float32 cannot tell an eigenvalue from zero.
 _RESOLUTION = 1e-7
 _STARTS = np.random.default_rng(0).uniform(-1, 1, 1024).astype(np.float32)
 

@@ -80,7 +80,7 @@ def guide(images: Floats, volume: bool) -> Floats:
 
 
 def mix(matrix: Floats, source: Floats, threads: int, target: Floats | None = None) -> Floats:
-    """An image for each row of `matrix`, which weighs the images of `source`."""
+    """``target[i] = Σⱼ matrix[i, j] source[j]``, for images shaped ``(channel, slice, y, x)``."""
     if target is None:
         target = np.empty((len(matrix), *source.shape[1:]), np.float32)
     before, after = source.reshape(len(source), -1), target.reshape(len(target), -1)

@@ -30,7 +30,7 @@ _FEW_VOLUMES = 6
 # Fitted: a shorter series has a smoother pilot, so its filter allows for less noise.
 _FULL_NOISE_VOLUMES = 8
 _PILOT_VOTE = np.float32(2**-6)  # about the least weight of a group
-# Numbers of volumes, and the share of the residual that is left in. In a long series the little
+# Numbers of volumes, and the fraction of the residual that is left in. In a long series the little
 # noise that passes has a few time courses, which a task may match by chance in many voxels at once.
 # Fitted: with this much white noise over it, t-tests stay within 7% for a nominal 5%.
 _KEPT_NOISE = (32, 40), (0, 0.04)

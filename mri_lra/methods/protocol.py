@@ -36,7 +36,7 @@ class Context:
     threads
         The most threads to use.
     progress
-        Takes the share of the work done, from 0 to 1. It raises if the user has cancelled.
+        Takes the fraction of the work done, from 0 to 1. It raises if the user has cancelled.
     """
 
     volume: bool = False
@@ -46,7 +46,7 @@ class Context:
     progress: Callable[[float], object] = _ignore
 
     def part(self, start: float, end: float) -> Context:
-        """The context for a stage that takes the work from share `start` to share `end`."""
+        """The context for a stage that takes the work from fraction `start` to fraction `end`."""
         return replace(self, progress=lambda done: self.progress(start + (end - start) * done))
 
 

@@ -118,10 +118,10 @@ def _supervised(method: Method[Any], label: str) -> Method[Any]:
     def run(form: _Form, image: Image, settings: Settings, context: Context) -> Image:
         cancellations: list[BaseException] = []
 
-        def progress(share: float) -> None:
-            share = min(max(0.0, float(share)), 1.0)
+        def progress(fraction: float) -> None:
+            fraction = min(max(0.0, float(fraction)), 1.0)
             try:
-                context.progress(share)
+                context.progress(fraction)
             except BaseException as cancellation:
                 cancellations.append(cancellation)
                 raise

@@ -30,11 +30,12 @@ def in_dct_basis(groups: Groups) -> tuple[Floats, Floats]:
 
 
 def empirical_gains(pilot_spectrum: Floats) -> Floats:
+    """Wiener's gain ``p² / (p² + 1)`` for each coefficient p of the pilot, under noise of SD 1."""
     gains = np.square(pilot_spectrum)
     gains /= gains + 1
     return gains
 
 
 def inverse_energy(gains: Floats) -> Floats:
-    """Weigh a group by the inverse of the noise that it lets through."""
+    """Each group's weight ``1 / max(Σ gain², 1)``, from gains shaped ``(group, patch, voxel)``."""
     return 1 / np.maximum(np.einsum("gpv,gpv->g", gains, gains), np.float32(1))

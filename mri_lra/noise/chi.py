@@ -21,17 +21,17 @@ _TABLE_STEPS = 41  # Chosen: four counts to each doubling.
 
 
 def chi_mean(coils: float = 1) -> float:
-    """The mean of air: 1.253 for one coil."""
+    """The mean of air, ``√2 Γ(N + ½) / Γ(N)`` for N coils: 1.253 for one."""
     return sqrt(2) * exp(lgamma(coils + 0.5) - lgamma(coils))
 
 
 def chi_sd(coils: float = 1) -> float:
-    """The SD of air: 0.655 for one coil."""
+    """The SD of air, ``√(2N - mean²)``: 0.655 for one coil."""
     return sqrt(2 * coils - chi_mean(coils) ** 2)
 
 
 def chi_skewness(coils: float = 1) -> float:
-    """The skewness of air: 0.631 for one coil."""
+    """The skewness of air, ``mean (1 - 2 SD²) / SD³``: 0.631 for one coil."""
     sd = chi_sd(coils)
     return chi_mean(coils) * (1 - 2 * sd**2) / sd**3
 
@@ -50,7 +50,7 @@ def noncentral_mean(signal: ArrayLike, coils: float = 1) -> NDArray[np.float64]:
 
 
 def noncentral_sd(signal: ArrayLike, coils: float = 1) -> NDArray[np.float64]:
-    """The SD of the magnitude where the true signal is `signal`."""
+    """The SD of the magnitude, ``√(signal² + 2N - mean²)``, shaped like `signal`."""
     # Beyond this the SD is 1 to about four digits, and the subtraction below would only lose them.
     signal = np.minimum(np.abs(signal), _GAUSSIAN_SNR)
     power = np.square(signal, dtype=np.float64) + 2 * coils
@@ -74,7 +74,7 @@ def coils_for_skewness(skewness: float) -> float:
     return float(np.interp(-skewness, np.negative(skews), counts, right=np.inf))
 
 
-def chi_square_quantile(share: float, degrees: int) -> float:
+def chi_square_quantile(fraction: float, degrees: int) -> float:
     """Wilson and Hilferty's approximation, which spares loading SciPy."""
     spread = 2 / (9 * degrees)
-    return degrees * (1 - spread + NormalDist().inv_cdf(share) * sqrt(spread)) ** 3
+    return degrees * (1 - spread + NormalDist().inv_cdf(fraction) * sqrt(spread)) ** 3

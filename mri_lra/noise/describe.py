@@ -8,8 +8,8 @@ from mri_lra.noise.model import NoiseModel, Spectrum
 
 _AXES = ("x", "y", "z")
 _MOST_SCALES_LISTED = 8  # Chosen: so many fit on a line.
-# Chosen: a frequency under this share of the peak power is empty, and an axis with under the second
-# share of its frequencies filled was interpolated.
+# Chosen: a frequency under this fraction of the peak power is empty, and an axis with under the
+# second share of its frequencies filled was interpolated.
 _EMPTY, _INTERPOLATED = 0.1, 0.8
 
 

@@ -79,7 +79,7 @@ SIGMA_SOURCE, COILS_SOURCE = "sigma-source", "coils-source"
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class NoiseModel:
-    """The level, statistics and spatial correlation of a scan's noise.
+    """Sigma, statistics and spatial correlation of a scan's noise.
 
     Attributes
     ----------
@@ -97,12 +97,12 @@ class NoiseModel:
         For each spatial axis, the noise power in equal frequency bins from zero to Nyquist, with
         mean 1; None where the noise is white.
     volume_scales
-        For each volume of a series, the factor on `sigma_map`; empty if they share one level.
+        For each volume of a series, the factor on `sigma_map`; empty if they share one sigma.
     notes
         How the estimate came about, in plain words.
     level_error
         How far `sigma` may be from the truth: its 95% interval runs from ``sigma / (1 +
-        level_error)`` to ``sigma * (1 + level_error)``. It is 0 for a level that was given.
+        level_error)`` to ``sigma * (1 + level_error)``. It is 0 for a sigma that was given.
     doubts
         Why the model should not be trusted; empty for a sound scan.
     """

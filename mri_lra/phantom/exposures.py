@@ -22,7 +22,7 @@ from mri_lra.grouping.visits import same_visit, seconds_apart
 from mri_lra.io.occasion import Occasion
 from mri_lra.phantom.protocol import describe, scanner_of
 from mri_lra.phantom.recognise import (
-    Sighting,
+    Recognition,
     is_noise,
     plane_spacing,
     planes_of,
@@ -63,16 +63,18 @@ class Exposure:
     @cached_property
     def planes(self) -> NDArray[np.float32]:
         """The first volume, as the root sum of squares if there are elements."""
-        piles = (
+        images = (
             planes_of(magnitude(one.scan.volumes[..., 0]), one.scan.slice_axis)
             for one in self.channels
         )
         if len(self.channels) == 1:
-            return next(piles)
-        return np.sqrt(sum(pile.astype(float) ** 2 for pile in piles)).astype(np.float32)
+            return next(images)
+        return np.sqrt(sum(take_slices.astype(float) ** 2 for take_slices in images)).astype(
+            np.float32
+        )
 
     @cached_property
-    def sighting(self) -> Sighting:
+    def recognition(self) -> Recognition:
         return recognise(self.planes, plane_spacing(self.scan))
 
     def channel(self, element: str) -> CoilStack | None:

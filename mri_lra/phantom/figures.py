@@ -12,7 +12,7 @@ from mri_lra.core.acquisition import sequence_tr
 from mri_lra.core.arrays import Floats, Mask, Reals
 from mri_lra.core.scan import Scan
 from mri_lra.phantom.outline import Ellipse, Outline
-from mri_lra.phantom.recognise import SIGNAL_SHARE
+from mri_lra.phantom.recognise import SIGNAL_FRACTION
 from mri_lra.quality.snr.sampling import NotMeasurableError
 from mri_lra.rois.automatic.body import grow
 
@@ -47,8 +47,8 @@ class Ghosting:
 def large_roi_area(outline: Outline) -> float:
     """The ACR's 200 cm² in a phantom of about the ACR's size, and 75% of any other."""
     area = outline.ellipse.area
-    share = SIGNAL_SHARE * area
-    return min(share, _LARGE_ROI) if area < pi * (_WIDEST_MM / 2) ** 2 else share
+    fraction = SIGNAL_FRACTION * area
+    return min(fraction, _LARGE_ROI) if area < pi * (_WIDEST_MM / 2) ** 2 else fraction
 
 
 def uniformity(image: Floats, spacing: Reals, large: Mask) -> Uniformity:

@@ -21,7 +21,7 @@ from mri_lra.phantom import figures
 from mri_lra.phantom.exposures import CoilStack, Exposure
 from mri_lra.phantom.measures import Measure
 from mri_lra.phantom.outline import Outline
-from mri_lra.phantom.recognise import Sighting, plane_spacing, planes_of
+from mri_lra.phantom.recognise import Recognition, plane_spacing, planes_of
 from mri_lra.phantom.records import Reading
 from mri_lra.phantom.regions import Target, targets_of
 from mri_lra.phantom.ringing import without_ringing
@@ -60,7 +60,7 @@ def measure_exposure(
     rois: Sequence[Roi],
     threads: int,
 ) -> list[Measured]:
-    targets, sighting = targets_of(exposure, rois), exposure.sighting
+    targets, recognition = targets_of(exposure, rois), exposure.recognition
     by_element: list[list[Measured]] = [[] for _ in exposure.channels]
     for channel, found in zip(exposure.channels, by_element, strict=True):
         element = channel.header.element
@@ -68,7 +68,7 @@ def measure_exposure(
         studies: dict[int, SnrInputs] = {}
         for target in targets:
             if target.index not in studies:
-                study = _slice_study(channel, second, empty, target.index, sighting, threads)
+                study = _slice_study(channel, second, empty, target.index, recognition, threads)
                 studies[target.index] = study
             header = replace(
                 channel.header,
@@ -90,7 +90,7 @@ def _slice_study(
     repeat: CoilStack | None,
     noise: CoilStack | None,
     index: int,
-    sighting: Sighting,
+    recognition: Recognition,
     threads: int,
 ) -> SnrInputs:
     """One slice as a scan of its own, so that no insert on another passes for noise."""
@@ -107,11 +107,13 @@ def _slice_study(
     if (empty := channel.noise or (noise.scan if noise else None)) is not None:
         aligned = reoriented(empty, scan)
         others["noise_scan"] = magnitude(empty.volumes if aligned is None else cut(aligned))
-    calm = _calmed(single, sighting.outlines if index == sighting.index else ())
-    return SnrInputs(scan=single, model=estimate(calm, NoiseOptions(), threads), **others)
+    smoothed = _for_noise_estimate(
+        single, recognition.outlines if index == recognition.index else ()
+    )
+    return SnrInputs(scan=single, model=estimate(smoothed, NoiseOptions(), threads), **others)
 
 
-def _calmed(single: Scan, outlines: Sequence[Outline]) -> Scan:
+def _for_noise_estimate(single: Scan, outlines: Sequence[Outline]) -> Scan:
     """The slice as the noise estimate is to see it. In a series, ringing cancels by itself."""
     if single.volumes.shape[3] > 1 or np.iscomplexobj(single.data):
         return single

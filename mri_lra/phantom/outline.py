@@ -18,10 +18,10 @@ from mri_lra.rois.automatic.body import grow, shrink
 
 # All of these are chosen, and checked on simulations and on real phantoms of three vendors.
 _FEWEST_PIXELS = 80
-_SMALLEST_SHARE = 0.04  # of the largest object's area; below it lie markers and specks
+_SMALLEST_FRACTION = 0.04  # of the largest object's area; below it lie markers and specks
 _BUBBLE_DEPTH = 0.2  # of the signal around it
 _BUBBLE_MM = 25.0  # a wider dip counts as shading, unless it falls below half of the signal
-_ON_ELLIPSE = 0.65  # the share of the outline that must lie on it; a bubble flattens the rest
+_ON_ELLIPSE = 0.65  # the fraction of the outline that must lie on it; a bubble flattens the rest
 _DISC_FILLED = 0.8  # round bottles side by side fill less of the disc around them
 _REFITS = 12
 
@@ -67,9 +67,9 @@ class Outline:
     ellipse
         The ellipse of its wall, or else the largest one that fits into the hull.
     on_ellipse
-        The share of its wall that follows an ellipse.
+        The fraction of its wall that follows an ellipse.
     filled
-        The share of the hull that gives signal.
+        The fraction of the hull that gives signal.
     level
         Its median signal above the air.
     """
@@ -114,17 +114,17 @@ def find_outlines(image: Floats, spacing: Reals, floor: float) -> list[Outline]:
     dips = level < (1 - _BUBBLE_DEPTH) * around - scatter
     outlines: list[Outline] = []
     for index in np.argsort(-sizes):
-        if sizes[index] < max(_FEWEST_PIXELS, _SMALLEST_SHARE * sizes.max()):
+        if sizes[index] < max(_FEWEST_PIXELS, _SMALLEST_FRACTION * sizes.max()):
             break
         part = labels == index + 1
         enclosed = any(outline.hull[part].all() for outline in outlines)
         if not enclosed and shrink(part, 2).any():
             hull = _hull(part)
             liquid = ~grow(~part | dips, 2)
-            ellipse, share = _wall(hull, spacing)
+            ellipse, fraction = _wall(hull, spacing)
             filled = float(sizes[index] / hull.sum())
             outlines.append(
-                Outline(hull, liquid, ellipse, share, filled, float(np.median(level[part])))
+                Outline(hull, liquid, ellipse, fraction, filled, float(np.median(level[part])))
             )
     return outlines
 

@@ -17,7 +17,7 @@ from mri_lra.phantom.outline import Outline, find_outlines, form_one_disc, pixel
 from mri_lra.rois.automatic.body import evenly, grow, shrink
 from mri_lra.rois.automatic.signal import smooth_within, without_shading
 
-SIGNAL_SHARE = 0.75  # of the phantom's area; published, in NEMA MS 1
+SIGNAL_FRACTION = 0.75  # of the phantom's area; published, in NEMA MS 1
 # The inner diameters of the large, medium and small ACR phantoms, and their number of slices.
 _ACR_MM, _ACR_SLICES = (190, 165, 100), 11
 
@@ -29,9 +29,9 @@ _LEAST_LIQUID = 0.85  # of the signal ROI
 _LEAST_FILLED = 0.88  # of the hull
 _MOST_TEXTURE, _MOST_ARTEFACT = 0.015, 0.045  # brains have 0.028 and more, floods under 0.01
 _NOISE_IN_BAND = 0.04  # the variance that noise leaves in the band that texture is sought in
-_MOST_BUBBLES, _WIDEST_BUBBLE = 3, 0.3  # the width is a share of the diameter
+_MOST_BUBBLES, _WIDEST_BUBBLE = 3, 0.3  # the width is a fraction of the diameter
 _PLAIN_SLICES = 0.6
-_INSERT = 0.02  # the share of the signal ROI that is dark on a slice with an insert
+_INSERT = 0.02  # the fraction of the signal ROI that is dark on a slice with an insert
 _INSERT_LEVEL = 0.75  # of the plain slice's signal
 _BRIGHTEST_GHOST = 0.25
 _EVEN_RATIO = 1.3  # chance alone moves the mean over the scatter of noise by less
@@ -56,7 +56,7 @@ class Subject(StrEnum):
 
 
 @dataclass(frozen=True, eq=False)
-class Sighting:
+class Recognition:
     """The subject of a stack and, for a uniform phantom, its slice and its objects."""
 
     subject: Subject
@@ -77,22 +77,22 @@ def planes_of(volume: NDArray[Any], slice_axis: int) -> NDArray[np.float32]:
 
 def signal_mask(outline: Outline, spacing: Reals, area: float | None = None) -> Mask:
     """The object's central ellipse, without any bubble."""
-    ellipse = outline.ellipse.with_area(area or SIGNAL_SHARE * outline.ellipse.area)
+    ellipse = outline.ellipse.with_area(area or SIGNAL_FRACTION * outline.ellipse.area)
     return ellipse.mask(outline.hull.shape, spacing) & outline.liquid
 
 
-def holes(outline: Outline, spacing: Reals, share: float) -> Mask:
-    """The bubbles and inserts in the central `share` of the object's area."""
-    middle = outline.ellipse.with_area(share * outline.ellipse.area)
+def holes(outline: Outline, spacing: Reals, fraction: float) -> Mask:
+    """The bubbles and inserts in the central `fraction` of the object's area."""
+    middle = outline.ellipse.with_area(fraction * outline.ellipse.area)
     return middle.mask(outline.hull.shape, spacing) & shrink(outline.hull, 3) & ~outline.liquid
 
 
-def recognise(planes: NDArray[np.float32], spacing: Reals) -> Sighting:
+def recognise(planes: NDArray[np.float32], spacing: Reals) -> Recognition:
     if min(planes.shape[1:]) < _SMALLEST_SIDE:
-        return Sighting(Subject.TOO_SMALL)
+        return Recognition(Subject.TOO_SMALL)
     sampled = evenly(np.arange(len(planes)), _MOST_SLICES)
     if all(is_noise(planes[index]) for index in sampled):
-        return Sighting(Subject.NOISE)
+        return Recognition(Subject.NOISE)
     lit = np.abs(planes) > 0.25 * np.percentile(np.abs(planes[sampled]), 99)
     areas = lit.sum(axis=(1, 2))
     telling = evenly(np.flatnonzero(areas >= 0.3 * areas.max()), _MOST_SLICES).tolist()
@@ -101,14 +101,14 @@ def recognise(planes: NDArray[np.float32], spacing: Reals) -> Sighting:
         if plain := {index: outlines for index, outlines in found.items() if outlines}:
             clearest = _clearest(plain, spacing)
             if (index := _acr_slice(planes, spacing, clearest, telling)) is not None:
-                return Sighting(Subject.ACR, index, plain[index])
+                return Recognition(Subject.ACR, index, plain[index])
             if len(plain) >= _PLAIN_SLICES * len(telling):
                 index = _central(plain)
-                outlines = _into_the_shade(planes[index], spacing, plain[index])
+                outlines = _with_dark_side(planes[index], spacing, plain[index])
                 subject = Subject.FLOOD if len(outlines) == 1 else Subject.BOTTLES
-                return Sighting(subject, index, outlines)
+                return Recognition(subject, index, outlines)
     made = sum(_is_manufactured(planes[index], spacing) for index in telling)
-    return Sighting(Subject.OTHER_PHANTOM if made > len(telling) / 2 else Subject.PERSON)
+    return Recognition(Subject.OTHER_PHANTOM if made > len(telling) / 2 else Subject.PERSON)
 
 
 def is_noise(image: Floats) -> bool:
@@ -142,7 +142,7 @@ def _is_uniform(image: Floats, spacing: Reals, outline: Outline) -> bool:
     if outline.filled < _LEAST_FILLED:
         return False
     inside = signal_mask(outline, spacing)
-    whole = SIGNAL_SHARE * outline.ellipse.area / spacing.prod()
+    whole = SIGNAL_FRACTION * outline.ellipse.area / spacing.prod()
     # In a small bottle the margin along the wall takes a good part of the ROI.
     whole = min(whole, shrink(outline.hull, 2).sum())
     if inside.sum() < max(_LEAST_LIQUID * whole, 30) or not _only_bubbles(outline, spacing):
@@ -233,7 +233,7 @@ def _acr_slice(
         return None
     if len(planes) == _ACR_SLICES and len(seventh := {4, 6} & set(plain)) == 1:
         return seventh.pop()
-    before = sum(share for index, share in dark.items() if index < middle)
+    before = sum(fraction for index, fraction in dark.items() if index < middle)
     forwards = before >= sum(dark.values()) / 2
     if len(planes) == _ACR_SLICES and seventh:
         return 6 if forwards else 4
@@ -258,7 +258,7 @@ def _central(plain: Plain) -> int:
     return wide[len(wide) // 2]
 
 
-def _into_the_shade(
+def _with_dark_side(
     image: Floats, spacing: Reals, outlines: tuple[Outline, ...]
 ) -> tuple[Outline, ...]:
     """Follow the objects to their far side, which a surface coil leaves all but dark."""

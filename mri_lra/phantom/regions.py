@@ -13,7 +13,7 @@ from mri_lra.phantom.exposures import Exposure
 from mri_lra.phantom.figures import large_roi_area
 from mri_lra.phantom.outline import Outline, find_outlines
 from mri_lra.phantom.recognise import (
-    SIGNAL_SHARE,
+    SIGNAL_FRACTION,
     Subject,
     holes,
     plane_spacing,
@@ -57,20 +57,22 @@ def targets_of(exposure: Exposure, rois: Sequence[Roi]) -> list[Target]:
     """`rois` are the user's signal ROIs, if any."""
     if rois:
         return [_given(exposure, roi) for roi in rois]
-    sighting, spacing = exposure.sighting, plane_spacing(exposure.scan)
-    outlines = _in_reading_order(sighting.outlines, exposure.scan)
+    recognition, spacing = exposure.recognition, plane_spacing(exposure.scan)
+    outlines = _in_reading_order(recognition.outlines, exposure.scan)
     bodies = np.any([outline.hull for outline in outlines], axis=0)
     return [
         Target(
             name=f"bottle {number}" if len(outlines) > 1 else "",
-            phantom=sighting.subject,
-            index=sighting.index,
+            phantom=recognition.subject,
+            index=recognition.index,
             signal=signal_mask(outline, spacing),
             large=signal_mask(outline, spacing, large_roi_area(outline)),
             body=outline.hull,
             bodies=bodies,
-            liquid=outline.liquid if sighting.subject is Subject.FLOOD else None,
-            notes=() if sighting.subject is Subject.ACR else _about_bubbles(outline, exposure.scan),
+            liquid=outline.liquid if recognition.subject is Subject.FLOOD else None,
+            notes=()
+            if recognition.subject is Subject.ACR
+            else _about_bubbles(outline, exposure.scan),
         )
         for number, outline in enumerate(outlines, 1)
     ]
@@ -78,7 +80,7 @@ def targets_of(exposure: Exposure, rois: Sequence[Roi]) -> list[Target]:
 
 def _about_bubbles(outline: Outline, scan: Scan) -> tuple[str, ...]:
     spacing = plane_spacing(scan)
-    lost = holes(outline, spacing, SIGNAL_SHARE)
+    lost = holes(outline, spacing, SIGNAL_FRACTION)
     if (area := lost.sum() * spacing.prod()) < _NOTABLE_BUBBLE:
         return ()
     return (f"A bubble or signal void was left out of the ROIs ({area / 100:.1f} cm²).",)
@@ -100,20 +102,20 @@ def _in_reading_order(outlines: Sequence[Outline], scan: Scan) -> list[Outline]:
 
 def _given(exposure: Exposure, roi: Roi) -> Target:
     """A ROI on several slices is measured on the uniform one, or else on its middle one."""
-    sighting, masks = exposure.sighting, np.moveaxis(roi.mask(), exposure.scan.slice_axis, 0)
+    recognition, masks = exposure.recognition, np.moveaxis(roi.mask(), exposure.scan.slice_axis, 0)
     touched = np.flatnonzero(masks.any(axis=(1, 2))).tolist()
-    uniform = bool(sighting.outlines) and sighting.index in touched
-    index = sighting.index if uniform else touched[len(touched) // 2]
+    uniform = bool(recognition.outlines) and recognition.index in touched
+    index = recognition.index if uniform else touched[len(touched) // 2]
     spacing, mask = plane_spacing(exposure.scan), masks[index]
     outlines = (
-        sighting.outlines
+        recognition.outlines
         if uniform
         else find_outlines(exposure.planes[index], spacing, _FAINTEST_OBJECT)
     )
     hulls = [outline.hull for outline in outlines]
     return Target(
         name=roi.name,
-        phantom=sighting.subject if sighting.outlines else Subject.OTHER_PHANTOM,
+        phantom=recognition.subject if recognition.outlines else Subject.OTHER_PHANTOM,
         index=index,
         signal=mask,
         large=mask,

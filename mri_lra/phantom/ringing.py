@@ -19,10 +19,10 @@ from mri_lra.rois.automatic.signal import smooth_within, without_shading
 # Fitted on simulated floods. In acquired pixels: the SDs of the Gaussians that follow the ripple's
 # amplitude, that average its power, and that find what is left of the shading.
 _AMPLITUDE_WIDTH, _POWER_WIDTH, _SHADING_WIDTH = 5.0, 5.0, 2.0
-# Fitted likewise: noise is read at this share of the ripple's frequency, and this much of its
+# Fitted likewise: noise is read at this fraction of the ripple's frequency, and this much of its
 # power is left in the ripple's place.
 _NOISE_FREQUENCY, _POWER_LEFT = 0.78, 1.1
-# Chosen: these frequencies, as shares of Nyquist, are always acquired. The band ends where the
+# Chosen: these frequencies, as fractions of Nyquist, are always acquired. The band ends where the
 # power falls under the given share of theirs, and the ripple lies in its last part.
 _ACQUIRED, _EMPTY, _LAST_PART = (0.15, 0.35), 0.1, 0.8
 _PEAK = 1.5  # times the power just below; chosen, as noise alone seldom reaches it

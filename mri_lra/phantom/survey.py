@@ -52,15 +52,15 @@ class Survey:
         self.left_out.append(_left_out(exposure, reason))
 
     def reject(self, exposure: Exposure) -> None:
-        subject = exposure.sighting.subject
+        subject = exposure.recognition.subject
         item = _left_out(exposure, _REASONS[subject].format(roi=spelled("rois")))
         self.rejections.append(Rejection(item, exposure.header, subject))
 
 
 def _left_out(exposure: Exposure, reason: str) -> LeftOut:
     # The day on which a person was scanned is an identifier, and noise or a thumbnail may be one's.
-    sighting = exposure.sighting
-    is_phantom = sighting.outlines or sighting.subject is Subject.OTHER_PHANTOM
+    recognition = exposure.recognition
+    is_phantom = recognition.outlines or recognition.subject is Subject.OTHER_PHANTOM
     day = exposure.header.date if is_phantom else None
     return LeftOut(name=exposure.scan.name, reason=reason, date=day)
 
@@ -81,7 +81,7 @@ def survey_visit(
     while phantoms:
         exposure = phantoms.pop(0)
         given = [roi for roi in rois(exposure.scan) if roi.role != "air"] if rois else []
-        if not (given or exposure.sighting.outlines):
+        if not (given or exposure.recognition.outlines):
             survey.reject(exposure)
             continue
         repeat = next((other for other in phantoms if may_repeat(exposure, other)), None)
@@ -110,12 +110,12 @@ def _sort(
     seen: dict[tuple[str, ...], str] = {}
     for exposure in exposures:
         prints = tuple(channel.header.fingerprint for channel in exposure.channels)
-        subject = exposure.sighting.subject
+        subject = exposure.recognition.subject
         if prints in seen:
             survey.leave(exposure, f"it is a copy of {seen[prints]}")
         elif subject is Subject.NOISE:
             noise_scans.append(exposure)
-        elif exposure.sighting.outlines or (has_rois and subject is Subject.OTHER_PHANTOM):
+        elif exposure.recognition.outlines or (has_rois and subject is Subject.OTHER_PHANTOM):
             phantoms.append(exposure)
         else:
             survey.reject(exposure)

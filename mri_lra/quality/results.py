@@ -207,7 +207,7 @@ class VolumeCheck(_Removed):
     excess_floor_percent
         How much of it the floor that is estimated from the scan alone does not explain either.
     share_under_floor
-        The share of the input's tissue that is darker than the removed floor would allow.
+        The fraction of the input's tissue that is darker than the removed floor would allow.
     roi_shift_percent, shifted_roi
         The largest unexplained shift of a ROI, and its name if neither chance nor the limit allows
         for it. Only one volume has them.

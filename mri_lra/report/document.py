@@ -14,9 +14,8 @@ from mri_lra.quality.snr.findings import headline_volumes
 from mri_lra.quality.snr.inputs import SnrInputs
 from mri_lra.quality.snr.methods import METHOD_WORDS, METHODS
 from mri_lra.report.charts import draw_charts
-from mri_lra.report.facts import Facts, acquisition_facts, noise_facts
+from mri_lra.report.facts import Facts, acquisition_facts, common_name, noise_facts, public_name
 from mri_lra.report.gallery import NOISE_COLOURS, PAGE_BYTES, share_page
-from mri_lra.report.naming import common_name, public_name
 from mri_lra.report.page import render
 from mri_lra.report.viewer import Viewer, draw_viewer
 

@@ -155,7 +155,10 @@ def _by_need(inputs: SnrInputs, examined: Sequence[int]) -> Iterator[tuple[int, 
     marked = np.isin(np.arange(count), [i for r in inputs.signal for i in r.rows_by_slice])
     opening = int(evenly(np.flatnonzero(marked | ~marked.any()), 1)[0])
     few = np.flatnonzero(marked).tolist() if marked.sum() <= count / 4 else []
-    slices, volumes = [opening, *few, *_coarse_to_fine(count)], _coarse_to_fine(inputs.series.count)
+    slices, volumes = (
+        [opening, *few, *_coarse_to_fine(count)],
+        _coarse_to_fine(inputs.contrasts.count),
+    )
     leading = [inputs.main_volume, *examined, *(g.volumes[0] for g in volume_groups(inputs))]
     yield from ((volume, opening) for volume in leading)
     yield from ((inputs.main_volume, index) for index in slices)
@@ -173,7 +176,7 @@ class _Painter:
     def __init__(self, inputs: SnrInputs) -> None:
         self._inputs, self._map = inputs, inputs.body_map
         self.view = find_view(inputs.scan)
-        self._sample = self._map.telling_slices(6)
+        self._sample = self._map.representative_slices(6)
         self._repeat = None
         with suppress(NotMeasurableError):
             # Shown even where the repeats are misaligned: the picture is the explanation.
@@ -191,8 +194,8 @@ class _Painter:
         """The finest rounding at which so many frames are affordable."""
         span = min(window.high - window.low for window in self.windows)
         sigma = self._inputs.model.sigma * min(self._inputs.model.volume_scales or (1,))
-        for share, most_bytes in _ROUNDINGS:
-            step = round_step(min(share * (sigma or span / _LEAST_GREYS), span / _LEAST_GREYS))
+        for fraction, most_bytes in _ROUNDINGS:
+            step = round_step(min(fraction * (sigma or span / _LEAST_GREYS), span / _LEAST_GREYS))
             if frames * self._frame_size(step) <= most_bytes:
                 return step
         # Reaching every slice matters more than fine steps.
@@ -235,7 +238,7 @@ class _Painter:
         return Overlay(pack_text(json.dumps(outlines)), noise)
 
     def noise(self, index: int) -> Floats:
-        plane = self.view.turn(self._map.pile(self._inputs.model.sigma_map, index))
+        plane = self.view.turn(self._map.take_slices(self._inputs.model.sigma_map, index))
         return plane[np.ix_(*(evenly(np.arange(size), _NOISE_MAP_SIDE) for size in plane.shape))]
 
     def stills(self, index: int) -> dict[str, str]:
@@ -262,7 +265,7 @@ class _Painter:
             sources["after"] = inputs.denoised[..., volume]
         if self._repeat is not None and volume == inputs.main_volume:
             sources["repeat"] = self._repeat
-        return {name: self._map.pile(source, slices) for name, source in sources.items()}
+        return {name: self._map.take_slices(source, slices) for name, source in sources.items()}
 
     def _in_body(self, volume: int) -> dict[str, Floats]:
         body = self._map.body[self._sample]

@@ -14,7 +14,7 @@ from mri_lra.quality.results import RoiSummary
 
 _SIGNAL_COLOURS = ("#ffb000", "#35d07f", "#ff6ec7", "#ff5c39", "#b794ff", "#d6e63c")
 _AIR_COLOUR = "#4cc3ff"
-_GOLDEN = 0.618034  # steps of this share of the colour circle never return to one hue
+_GOLDEN = 0.618034  # steps of this fraction of the colour circle never return to one hue
 
 
 def roi_colours(rois: Sequence[RoiSummary]) -> list[str]:

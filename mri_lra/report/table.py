@@ -1,4 +1,4 @@
-"""The measurements as one CSV table: a row per ROI and method, then per slice and volume."""
+"""SNR and QA measurements as CSV tables, with the figures of the JSON."""
 
 from __future__ import annotations
 
@@ -6,12 +6,27 @@ from collections.abc import Iterator
 from typing import Any
 
 from mri_lra.io.files.text import csv_text
+from mri_lra.phantom.measures import Measure
+from mri_lra.phantom.records import QaResult, QaScan
 from mri_lra.quality.results import SnrResult, StackSnr
+from mri_lra.report.phantom.facts import concern_lines, settings_text
 
 COLUMNS = (
     *("stack", "method", "roi", "slice", "volume", "snr", "ci_low", "ci_high", "reason"),
     *("mean", "sigma", "coils", "voxels", "noise_samples", "apparent_snr", "warnings"),
     *("other_roi", "cnr"),
+)
+_QA_FIGURES = (
+    *("date", "time", "site", "station", "serial", "manufacturer", "model", "field_strength"),
+    *("software", "coil", "protocol", "series", "repeat_series", "noise_series", "phantom"),
+    *("region", "element", "slice", "line", "verdict", "method", "snr", "ci_low", "ci_high"),
+    *("snr_baseline", "normalised_snr", "signal", "sigma", "uniformity", "ghosting"),
+    *("ghost_amplitude", "centre_frequency", "transmit_gain", "transmit_gain_unit"),
+)
+_QA_COLUMNS = (
+    *dict.fromkeys((*_QA_FIGURES, *map(str, Measure))),
+    *(f"{measure}_verdict" for measure in Measure),
+    *("reasons", "notes", "settings"),
 )
 
 
@@ -29,3 +44,20 @@ def _rows(stack: StackSnr) -> Iterator[dict[str, Any]]:
         for along, points in (("slice", item.by_slice), ("volume", item.by_volume)):
             if len(points) > 1:
                 yield from ({**names, **point.summary(), along: point.index} for point in points)
+
+
+def qa_csv(result: QaResult) -> str:
+    rows = map(_qa_row, result.scans)
+    return csv_text(_QA_COLUMNS, ([row.get(column) for column in _QA_COLUMNS] for row in rows))
+
+
+def _qa_row(scan: QaScan) -> dict[str, Any]:
+    snr = scan.check(Measure.SNR)
+    return {
+        **scan.summary(),
+        **{f"{check.measure}_verdict": check.verdict for check in scan.checks},
+        "snr_baseline": snr and snr.reference,
+        "reasons": " ".join(text for _, text in concern_lines(scan)),
+        "notes": " ".join(scan.notes),
+        "settings": settings_text(scan.reading),
+    }

@@ -152,7 +152,7 @@ def test_a_long_series_is_dealt_into_sets_that_agree(monkeypatch):
 
 @given(st.integers(1, 2000), st.sampled_from([1, 2]))
 def test_dealing_gives_each_volume_to_one_of_the_fewest_even_sets(count, width):
-    sets = volumes.deal(range(count), width)
+    sets = volumes.partition_volumes(range(count), width)
     assert sorted(index for members in sets for index in members) == list(range(count))
     most = volumes.MOST_CHANNELS if count * width <= volumes.MOST_CHANNELS else volumes.MOST_IN_SET
     assert len(sets) == np.ceil(count * width / most)

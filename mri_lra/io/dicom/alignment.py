@@ -25,7 +25,7 @@ _SAMPLED_VALUES, _FEWEST_SAMPLED_VOXELS, _MOST_SAMPLED_VOXELS = 4_000_000, 8_000
 # standard errors. It is then plainly right if it leaves half the misfit, and in doubt up to 90%.
 _SIGNIFICANT, _PLAIN, _DOUBTFUL = 6.0, 0.5, 0.9
 _ALIKE = 0.5  # the least correlation between an image and what was made from it
-_EXACT = 1e-3  # a misfit under this share of the image's SD is rounding, not processing
+_EXACT = 1e-3  # a misfit under this fraction of the image's SD is rounding, not processing
 _SAME_SCALE = 0.03
 _SAME_B = {"rtol": 0.05, "atol": 10}  # converters round b-values differently
 _BRIGHT, _DARK, _OUTLIERS = 0.8, 0.1, 0.005  # quantiles
@@ -40,7 +40,7 @@ class _Evidence(Enum):
     PLAIN = auto()
 
 
-class _Turn(NamedTuple):
+class _Reorientation(NamedTuple):
     """Mirror some axes, and then perhaps swap the first two."""
 
     mirrored: tuple[int, ...] = ()
@@ -68,11 +68,11 @@ def aligned(voxels: NDArray[Any], scan: Scan, source: Scan) -> tuple[NDArray[Any
     place = _sampled_places(voxels)
     ours, original = _sample(voxels, place), source.volumes
 
-    turn = _overall_turn(who, ours, original, place)
-    if turn != _Turn():
+    reorientation = _overall_reorientation(who, ours, original, place)
+    if reorientation != _Reorientation():
         text = "its pixels were mirrored or turned, against its header, and were put back"
         notes.append(Notice.warning("like-mirrored", text))
-    original = turn.of(original)
+    original = reorientation.of(original)
     theirs = _sample(original, place)
     if not _resemble(ours.mean(axis=1), theirs.mean(axis=1)):
         raise InputError(
@@ -88,7 +88,7 @@ def aligned(voxels: NDArray[Any], scan: Scan, source: Scan) -> tuple[NDArray[Any
     if not confirmed:
         text = f"the pixels do not confirm that its volumes are in {source.name}'s order"
         notes.append(Notice.warning("like-order-unconfirmed", text))
-    for volume, (_, evidence) in enumerate(_best_turns(ours, original, place)):
+    for volume, (_, evidence) in enumerate(_best_reorientations(ours, original, place)):
         if evidence is _Evidence.PLAIN:
             raise InputError(
                 f"{who} are mirrored against {source.name} in some volumes, such as volume "
@@ -101,7 +101,7 @@ def aligned(voxels: NDArray[Any], scan: Scan, source: Scan) -> tuple[NDArray[Any
         text = f"its values were put on the scale of {source.name} (times {factor:.4g})"
         notes.append(Notice.warning("like-rescaled", text))
         voxels = voxels * slopes + intercepts
-    return turn.undone(voxels), notes
+    return reorientation.undone(voxels), notes
 
 
 def fits_plainly_better(voxels: NDArray[Any], source: Scan, rival: Scan) -> bool:
@@ -159,37 +159,40 @@ def _evidence(misfit: Doubles, other: Doubles) -> _Evidence:
     return _Evidence.SLIGHT
 
 
-def _turns(shape: tuple[int, ...]) -> Iterator[_Turn]:
+def _reorientations(shape: tuple[int, ...]) -> Iterator[_Reorientation]:
     choices = [((), (axis,)) if shape[axis] > 1 else ((),) for axis in range(3)]
     for swapped in (False, True)[: 1 + (shape[0] == shape[1])]:
-        yield from (_Turn(x + y + z, swapped) for x, y, z in product(*choices))
+        yield from (_Reorientation(x + y + z, swapped) for x, y, z in product(*choices))
 
 
-def _best_turns(
+def _best_reorientations(
     ours: Doubles, original: NDArray[Any], place: tuple[Indices, ...]
-) -> Iterator[tuple[_Turn, _Evidence]]:
+) -> Iterator[tuple[_Reorientation, _Evidence]]:
     """For each volume, the turn of the original that fits best, and how much better than none."""
     for volume, column in enumerate(_standardised(ours).T):
         misfits = {
-            turn: (column - _standardised(_sample(turn.of(original[..., volume]), place))) ** 2
-            for turn in _turns(original.shape)
+            reorientation: (
+                column - _standardised(_sample(reorientation.of(original[..., volume]), place))
+            )
+            ** 2
+            for reorientation in _reorientations(original.shape)
         }
-        best = min(misfits, key=lambda turn: misfits[turn].sum())
-        yield best, _evidence(misfits[_Turn()], misfits[best])
+        best = min(misfits, key=lambda reorientation: misfits[reorientation].sum())
+        yield best, _evidence(misfits[_Reorientation()], misfits[best])
 
 
-def _overall_turn(
+def _overall_reorientation(
     who: str, ours: Doubles, original: NDArray[Any], place: tuple[Indices, ...]
-) -> _Turn:
+) -> _Reorientation:
     """Judged on the mean of the volumes, which is the same in any order."""
     means = (ours.mean(axis=1, keepdims=True), original.mean(axis=3, keepdims=True))
-    turn, evidence = next(_best_turns(*means, place))
+    reorientation, evidence = next(_best_reorientations(*means, place))
     if evidence is _Evidence.DOUBTFUL:
         raise InputError(
             f"{who} fit the series better when mirrored, so its header may be wrong. "
             "Convert the series with mri-lra, and use that file."
         )
-    return turn if evidence is _Evidence.PLAIN else _Turn()
+    return reorientation if evidence is _Evidence.PLAIN else _Reorientation()
 
 
 def _b_values(scan: Scan, source: Scan) -> tuple[Doubles, Doubles] | None:

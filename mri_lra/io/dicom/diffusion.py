@@ -19,7 +19,7 @@ UNWEIGHTED_B = 10
 # Siemens marks a trace image with the direction (-1.0001, -1.0001, -1.0001).
 _LONGEST_DIRECTION = 1.5
 # Chosen: a b-matrix with less of its trace on one axis is planar or spherical encoding.
-_LINEAR_SHARE = 0.75
+_LINEAR_FRACTION = 0.75
 _B_MATRIX = [f"DiffusionBValue{axes}" for axes in ("XX", "XY", "XZ", "YY", "YZ", "ZZ")]
 _CANON = re.compile(r"canon|toshiba", re.IGNORECASE)
 _CANON_COMMENT = re.compile(r"b=[\d.]+ ?\(" + ",".join([r" *(-?\d+(?:\.\d*)?) *"] * 3) + r"\)")
@@ -64,7 +64,7 @@ def read_gradient(attributes: Attributes, orientation: Vector | None) -> Gradien
             return Gradient(b_value, unit)
     if (matrix := _b_matrix(attributes)) is not None:
         weights, axes = np.linalg.eigh(matrix)
-        if weights[-1] > _LINEAR_SHARE * np.abs(weights).sum():
+        if weights[-1] > _LINEAR_FRACTION * np.abs(weights).sum():
             axis = axes[:, -1] * np.sign(axes[np.abs(axes[:, -1]).argmax(), -1])
             return Gradient(b_value, _unit(tuple(axis)), signed=False)
     return Gradient(b_value, _NO_DIRECTION)

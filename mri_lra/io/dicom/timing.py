@@ -20,7 +20,7 @@ from mri_lra.io.dicom.grids import FrameGrid
 # dcm2niix allows time stamps the same jitter.
 _JITTER_SECONDS = 0.05
 # Chosen: a step this far from the usual one is a pause or a missing volume, and not drift.
-_UNEVEN_SHARE = 0.02
+_UNEVEN_FRACTION = 0.02
 # Other vendors stamp all slices alike, or with the time of their reconstruction.
 _STAMPS_SLICES = re.compile(r"siemens|uih|united imaging", re.IGNORECASE)
 
@@ -113,7 +113,7 @@ def _pace(stamps: Sequence[float | None]) -> _Pace | None:
     # Some scanners and anonymisers keep whole seconds only.
     rounding = float(all(float(stamp or 0).is_integer() for stamp in stamps))
     usual = float(np.quantile(steps, 0.5, method="lower"))
-    even = np.abs(steps - usual).max() <= rounding + max(_JITTER_SECONDS, _UNEVEN_SHARE * usual)
+    even = np.abs(steps - usual).max() <= rounding + max(_JITTER_SECONDS, _UNEVEN_FRACTION * usual)
     seconds, error = (float(steps.mean()), rounding / steps.size) if even else (usual, rounding)
     return _Pace(seconds, error + _JITTER_SECONDS, bool(even), steps.min(), steps.max())
 

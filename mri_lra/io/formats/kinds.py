@@ -52,7 +52,7 @@ _INTENTS = {
 _VAGUE_INTENTS = (1001, 1011)  # an estimate and a ratio, which programs also leave on images
 _GEOMETRIC_COMPONENTS = (2, 3, 6, 9)  # of a vector in 2-D or 3-D, a symmetric tensor, a matrix
 # Chosen: a field has about half its energy below 0, and an image with Gaussian noise next to none.
-_NEGATIVE_SHARE = 0.1
+_NEGATIVE_FRACTION = 0.1
 _MOST_DIFFUSIVITY = 0.05  # Chosen, in mm²/s: over ten times that of free water.
 _LEAST_FLAT = (
     0.5  # Chosen: more of a label image's voxels equal their neighbour. Noise seldom does.
@@ -125,4 +125,4 @@ def reason_from_vector(components: int, voxels: Voxels) -> Reason | None:
 
 def _points_both_ways(component: NDArray[Any]) -> bool:
     values = component[np.isfinite(component)].real.astype(np.float64)
-    return bool(np.square(values[values < 0]).sum() > _NEGATIVE_SHARE * np.square(values).sum())
+    return bool(np.square(values[values < 0]).sum() > _NEGATIVE_FRACTION * np.square(values).sum())

@@ -65,7 +65,7 @@ class NrrdFile:
     start: int
 
     @property
-    def _share(self) -> int:
+    def _bytes_per_file(self) -> int:
         """The bytes of voxels in each data file."""
         return prod(map(int, self.header["sizes"])) * self.dtype.itemsize // len(self.data_files)
 
@@ -80,7 +80,9 @@ class NrrdFile:
             if not (0 <= self._skip("line") <= size and self._skip("byte") >= -1):
                 raise damaged(self.path, "its line skip or byte skip does not fit its data")
             if expansion:
-                limits.require_bytes(file, self._share, size * expansion - self._skip("byte"))
+                limits.require_bytes(
+                    file, self._bytes_per_file, size * expansion - self._skip("byte")
+                )
 
     def voxels(self) -> NDArray[Any]:
         """The stored values, with the file's axes."""
@@ -97,17 +99,21 @@ class NrrdFile:
         """Memory follows what the file holds, and reading stops where the header says it ends."""
         skip, encoding = self._skip("byte"), self.header["encoding"]
         if encoding not in (*_GZIP, *_BZIP2):  # in a packed file, the unpacked bytes are skipped
-            stream.seek(*((-self._share, os.SEEK_END) if skip < 0 else (skip, os.SEEK_CUR)))
+            stream.seek(
+                *((-self._bytes_per_file, os.SEEK_END) if skip < 0 else (skip, os.SEEK_CUR))
+            )
             skip = 0
         limits.require_header(self.path, skip)
         begin = len(content)
-        most = begin + self._share + (limits.MOST_HEADER_BYTES if skip < 0 else skip)
+        most = begin + self._bytes_per_file + (limits.MOST_HEADER_BYTES if skip < 0 else skip)
         for piece in _decoded(stream, encoding, self.dtype):
             content += piece
             if len(content) > most:
                 raise damaged(file, "it holds more voxels than its header says")
-        surplus = len(content) - begin - self._share
-        limits.require_bytes(file, self._share, self._share + surplus - max(skip, 0))
+        surplus = len(content) - begin - self._bytes_per_file
+        limits.require_bytes(
+            file, self._bytes_per_file, self._bytes_per_file + surplus - max(skip, 0)
+        )
         del content[begin : begin + surplus]
 
 

@@ -15,14 +15,14 @@ from mri_lra.noise.estimation.overrides import ONE_COIL
 from mri_lra.noise.estimation.sampling import TINY, flatten, is_outside
 from mri_lra.options import MOST_COILS
 
-# Chosen: the least air that counts, in independent voxels and as a share of the blocks; and the
+# Chosen: the least air that counts, in independent voxels and as a fraction of the blocks; and the
 # most blocks whose voxels are examined.
-_FEWEST_VOXELS, _LEAST_SHARE, _MOST_BLOCKS = 500, 0.02, 3000
+_FEWEST_VOXELS, _LEAST_FRACTION, _MOST_BLOCKS = 500, 0.02, 3000
 # Chosen: few scanners sum more channels in squares, so a higher count must be proven, not only fit.
 MOST_USUAL_COILS = 36
 _START = 1.03  # Chosen: the search for air begins this far above the darkest blocks.
 _STEP = 1.15  # Chosen: it goes on in such steps of brightness.
-# Chosen: the limits of a block's coarsest detail and of the next octave, as shares of its band.
+# Chosen: the limits of a block's coarsest detail and of the next octave, as fractions of its band.
 _COARSE, _FINER = 0.3, 0.65
 _QUIET_TISSUE_PERCENT = 5  # Chosen: this percentile of detail stands for the quietest tissue.
 _OBJECT_PERCENT = 95  # Chosen: this percentile of brightness stands for the object.
@@ -76,7 +76,7 @@ def find_air(blocks: Blocks, tissue: Mask) -> AirBlocks | None:
         changing = np.sqrt(blocks.power[:, 1:].mean(axis=1, dtype=np.float64) + TINY)
         where &= _grow(darkest, even, blocks.mean, blocks.mean / changing, error)
     independent = np.count_nonzero(where) * prod(blocks.counts) / blocks.grid.overlap
-    if independent < _FEWEST_VOXELS or np.mean(where) < _LEAST_SHARE:
+    if independent < _FEWEST_VOXELS or np.mean(where) < _LEAST_FRACTION:
         return None
     if _rougher_than_tissue(blocks, where):
         return None
@@ -105,7 +105,7 @@ def find_air(blocks: Blocks, tissue: Mask) -> AirBlocks | None:
 
 
 def _grow(darkest: Mask, even: Mask, mean: Doubles, ratio: Doubles, error: float) -> Mask:
-    """Add ever brighter blocks while their mean over SD, which no level changes, stays the same."""
+    """Add ever brighter blocks while their mean over SD, which no sigma changes, stays the same."""
     floor, usual = np.median(mean[darkest]), np.median(ratio[darkest])
     limit = floor * (_START + 3 * error / usual)
     usual = np.median(ratio[even & (mean <= limit)])

@@ -32,7 +32,7 @@ _LOWEST_ROLL_OFF, _FEWEST_HALF_WAVES = 0.3, 10
 
 @dataclass(frozen=True)
 class Band:
-    """The share of the frequencies up to Nyquist that hold noise along one axis.
+    """The fraction of the frequencies up to Nyquist that hold noise along one axis.
 
     `sharp` says that they end in a step. `power` is the spectrum of noise and anatomy together at
     `FREQUENCIES`, if it could be measured.

@@ -29,12 +29,12 @@ from mri_lra.noise.estimation.sampling import (
 
 _ACQUIRED_SIZE = (8, 8, 4)  # Chosen: small enough to fit between edges, as in JPEG.
 # Chosen, to bound the time: a quarter of the voxels is sampled, but within these limits.
-_SAMPLED_SHARE, _SAMPLED_VOXELS = 1 / 4, (750_000, 2_500_000)
+_SAMPLED_FRACTION, _SAMPLED_VOXELS = 1 / 4, (750_000, 2_500_000)
 # Chosen: interpolated scans have large blocks, and may take this many times the voxels to reach
 # this many blocks.
 _MOST_OVER_BUDGET, _AMPLE_BLOCKS = 4, 2500
-_FEWEST_BLOCKS = 4  # Chosen: the fewest that give a level.
-# Chosen: the shares of zeros that a block may hold, tried in turn, as coarse integer data has
+_FEWEST_BLOCKS = 4  # Chosen: the fewest that give a sigma.
+# Chosen: the fractions of zeros that a block may hold, tried in turn, as coarse integer data has
 # scattered zeros everywhere; and how many usable blocks there must be for each constant one.
 _MOST_ZEROS, _USABLE_PER_CONSTANT = (MOST_ZEROS, 0.3, 0.7), 3
 _MIDDLE_ORDERS = slice(1, 5)  # Chosen: above the shading, and under most filters.
@@ -95,7 +95,7 @@ def block_grid(volume: ScaledVolume, bands: Sequence[Band]) -> BoxGrid:
     size = tuple(round(n / band.width) for n, band in zip(_ACQUIRED_SIZE, bands, strict=True))
     if bands[2].width == 1 and spacing[2] > _FAR_APART * spacing[0] / bands[0].width:
         size = (*size[:2], 1)
-    budget = np.clip(prod(shape) * _SAMPLED_SHARE, *_SAMPLED_VOXELS)
+    budget = np.clip(prod(shape) * _SAMPLED_FRACTION, *_SAMPLED_VOXELS)
     ample = min(_AMPLE_BLOCKS, _MOST_OVER_BUDGET * budget / prod(size))
     most = int(max(budget / prod(map(min, size, shape)), ample))
     steps = spacing if size[2] == 1 else (1, 1, 1)

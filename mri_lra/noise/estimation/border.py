@@ -15,7 +15,7 @@ from mri_lra.noise.estimation.blocks import Blocks
 from mri_lra.noise.estimation.sampling import is_outside
 
 _RIM = 4  # Chosen, in cells: how far to each side of the border the noise is compared.
-_FEWEST_BLOCKS = 20  # Chosen: fewer on one side give no steady level.
+_FEWEST_BLOCKS = 20  # Chosen: fewer on one side give no steady sigma.
 
 
 class Border:

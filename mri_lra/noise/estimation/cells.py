@@ -25,18 +25,18 @@ from mri_lra.noise.estimation.spectrum import AxisSpectrum
 _SIDE = 4
 # Chosen: the most bounds the time, and under the fewest no quantile means much.
 _MOST_CELLS, _FEWEST_CELLS = 60_000, 30
-_LEAST_MASK = 0.05  # Chosen: a smaller share of equal cells may be chance.
+_LEAST_MASK = 0.05  # Chosen: a smaller fraction of equal cells may be chance.
 
 
 @dataclass(frozen=True)
 class Cells:
-    """The cells of a `grid` that hold noise, in units of the fitted level at each.
+    """The cells of a `grid` that hold noise, in units of the fitted sigma at each.
 
     Attributes
     ----------
     place
         Each cell's flat index in the grid.
-    level
+    sigma
         The fitted sigma at each cell, in the volume's units.
     voxels
         One row for each cell.
@@ -53,7 +53,7 @@ class Cells:
 
     grid: BoxGrid
     place: Indices
-    level: Doubles
+    local_sigma: Doubles
     voxels: Doubles
     power: Doubles
     basis: Floats
@@ -80,11 +80,11 @@ def sample_cells(pair: Pair, bands: Sequence[Band], fit: Fit, depth: int = 1) ->
     place = np.flatnonzero(holds_noise(boxes))
     if grid.size != size or len(place) < _FEWEST_CELLS:
         return None
-    level = np.sqrt(_nearest(fit.variance, fit.blocks.grid, grid)[place, np.newaxis])
+    local_sigma = np.sqrt(_nearest(fit.variance, fit.blocks.grid, grid)[place, np.newaxis])
     rows = flatten(boxes)[place]
-    voxels = detail = rows / level
+    voxels = detail = rows / local_sigma
     if partner is not None and fit.blocks.paired:
-        detail = (rows - flatten(partner.boxes(grid))[place]) / (level * np.sqrt(2))
+        detail = (rows - flatten(partner.boxes(grid))[place]) / (local_sigma * np.sqrt(2))
     counts = (_SIDE, _SIDE, size[2])
     basis = reduce(np.kron, map(dct_basis, size, counts))
     in_plane = (AxisSpectrum(Band(), size[a], _SIDE).variances(fit.spectra[a]) for a in (0, 1))
@@ -94,7 +94,9 @@ def sample_cells(pair: Pair, bands: Sequence[Band], fit: Fit, depth: int = 1) ->
     foreground = is_foreground(np.abs(rows.mean(axis=1)))
     peaks = flatten(boxes).max(axis=1)
     lifted = peaks.min() > 0 and np.mean(peaks == peaks.min()) > _LEAST_MASK
-    return Cells(grid, place, level[:, 0], voxels, power, basis, order, foreground, bool(lifted))
+    return Cells(
+        grid, place, local_sigma[:, 0], voxels, power, basis, order, foreground, bool(lifted)
+    )
 
 
 def _nearest(values: Doubles, grid: BoxGrid, cells: BoxGrid) -> Doubles:

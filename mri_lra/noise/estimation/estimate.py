@@ -13,7 +13,7 @@ from mri_lra.core.threads import single_threaded_libraries
 from mri_lra.noise.estimation.field import to_voxels
 from mri_lra.noise.estimation.mad import wavelet_mad
 from mri_lra.noise.estimation.measure import Coils, MeasuredNoise, measure
-from mri_lra.noise.estimation.noise_volumes import count_noise_volumes, with_level_of_noise_volumes
+from mri_lra.noise.estimation.noise_volumes import count_noise_volumes, with_sigma_of_noise_volumes
 from mri_lra.noise.estimation.overrides import ONE_COIL, adapt, distribution_of, given_sigma
 from mri_lra.noise.estimation.sampling import ScaledVolume, even_grid
 from mri_lra.noise.estimation.series import pool
@@ -27,22 +27,22 @@ _WHITE = (None, None, None)
 # Chosen: the unit of intensity is this percentile of so many voxels, in about so many volumes.
 _UNIT_PERCENT, _UNIT_VOXELS, _UNIT_VOLUMES = 95, 20_000, 4
 _EVEN_MAP = 0.02  # Chosen: a map with a smaller range, relative to sigma, is made constant.
-# Measured on tests/noise/simulation.py and benchmarks/harm.py: the 95% error of a level that noise
+# Measured on tests/noise/simulation.py and benchmarks/harm.py: the 95% error of a sigma that noise
 # dominates, what each doubling of the texture adds, and the error of the wavelet MAD.
 _USUAL_ERROR, _ERROR_PER_TEXTURE, _MAD_ERROR = 0.1, 0.1, 0.5
-# Chosen: a level that was lowered below this share, or a floor that is open to this share of the
-# darker tissue's signal, changes the result enough to tell the user.
-_ROUGH_SHARE, _FLOOR_MATTERS = 0.67, 0.03
+# Chosen: a sigma that was lowered below this fraction, or a floor that is open to this fraction of
+# the darker tissue's signal, changes the result enough to tell the user.
+_ROUGH_FRACTION, _FLOOR_MATTERS = 0.67, 0.03
 # Measured: the safe floor lies under the likely one by up to this factor on sound scans too.
 _OPEN_FLOOR = 1.3
-# Measured: from this many times the true level on, denoising tends to do more harm than good.
-_HARMFUL_LEVEL = 1.5
-# Fitted: with this share of a given level's power at high frequencies, a correlation under the
+# Measured: from this many times the true sigma on, denoising tends to do more harm than good.
+_HARMFUL_SIGMA = 1.5
+# Fitted: with this fraction of a given sigma's power at high frequencies, a correlation under the
 # second figure is the image's own texture.
 _EXPLAINED_POWER, _MILD_CORRELATION = 0.9, 0.25
-# Chosen: a level may rise this much before the count is lowered, and a count this near to a whole
+# Chosen: a sigma may rise this much before the count is lowered, and a count this near to a whole
 # number is rounded.
-_LEVEL_SLACK, _NEARLY_WHOLE = 1.05, 0.02
+_SIGMA_SLACK, _NEARLY_WHOLE = 1.05, 0.02
 
 
 @single_threaded_libraries()
@@ -62,7 +62,7 @@ def estimate(
 
 
 def _with_noise_volumes(scan: Scan, count: int, options: NoiseOptions, threads: int) -> NoiseModel:
-    """The images give the correlation, and the `count` noise-only volumes after them the level."""
+    """Sigma comes from the last `count` volumes, and the correlation from the images."""
     padding = None if scan.padding is None else scan.padding[..., :-count]
     model = _from_images(
         replace(scan, data=scan.data[..., :-count], padding=padding), options, threads
@@ -71,7 +71,7 @@ def _with_noise_volumes(scan: Scan, count: int, options: NoiseOptions, threads: 
         model = replace(model, volume_scales=model.volume_scales + (1.0,) * count)
     if options.sigma is not None or options.estimator != "auto":
         return model
-    return with_level_of_noise_volumes(model, scan, count, _coils(scan, options) == "auto")
+    return with_sigma_of_noise_volumes(model, scan, count, _coils(scan, options) == "auto")
 
 
 def _from_images(scan: Scan, options: NoiseOptions, threads: int) -> NoiseModel:
@@ -180,18 +180,18 @@ def _with_measurement(
     model: NoiseModel, found: MeasuredNoise, volume: ScaledVolume, order: tuple[int, ...]
 ) -> NoiseModel:
     sigma = found.sigma * volume.unit
-    if np.ptp(found.levels) < _EVEN_MAP * found.sigma:
-        levels = constant_map(sigma, model.sigma_map.shape)
+    if np.ptp(found.sigmas) < _EVEN_MAP * found.sigma:
+        sigmas = constant_map(sigma, model.sigma_map.shape)
     else:
-        levels = to_voxels(found.levels * volume.unit, found.grid, volume.shape, order[2])
+        sigmas = to_voxels(found.sigmas * volume.unit, found.grid, volume.shape, order[2])
     error = 1 + _USUAL_ERROR + _ERROR_PER_TEXTURE * log2(found.texture)
     measured = SigmaEstimate(
         sigma,
-        levels,
-        level_error=error / found.share - 1,
+        sigmas,
+        level_error=error / found.fraction - 1,
         source=("The level comes from differences between volumes.",) * found.paired,
         volume_scales=model.volume_scales,
-        doubts=(Doubt.ROUGH_LEVEL,) * (found.share < _ROUGH_SHARE),
+        doubts=(Doubt.ROUGH_LEVEL,) * (found.fraction < _ROUGH_FRACTION),
     )
     return replace(
         measured.into(model),
@@ -204,8 +204,8 @@ def _with_measurement(
 def _with_mad_sigma(model: NoiseModel, volume: ScaledVolume, order: tuple[int, ...]) -> NoiseModel:
     """Where blocks could not measure sigma, or found it rough, the wavelet MAD is rough too."""
     correlation = [model.correlation[axis] for axis in order]
-    level = wavelet_mad(volume, correlation, foreground_only=model.distribution != "gaussian")
-    sigma = level * volume.unit if level > _ROUNDING else 0.0
+    local_sigma = wavelet_mad(volume, correlation, foreground_only=model.distribution != "gaussian")
+    sigma = local_sigma * volume.unit if local_sigma > _ROUNDING else 0.0
     rough = Doubt.ROUGH_LEVEL in model.doubts if model.sigma else sigma > 0
     return SigmaEstimate(
         sigma,
@@ -221,7 +221,7 @@ def _with_given_sigma(
     model: NoiseModel, given: SigmaEstimate, found: MeasuredNoise | None
 ) -> NoiseModel:
     """`found` is what `model` came from, if `given` can be checked against it."""
-    if found is not None and given.sigma > _HARMFUL_LEVEL * model.sigma / sqrt(found.share):
+    if found is not None and given.sigma > _HARMFUL_SIGMA * model.sigma / sqrt(found.fraction):
         given = replace(given, doubts=(Doubt.GIVEN_LEVEL_HIGH,))
     # Correlated noise leaves less than sigma squared at high frequencies. If that much is there,
     # a mild slope is the image's own texture.
@@ -236,7 +236,7 @@ def _with_tidy_coils(model: NoiseModel, measured: float) -> NoiseModel:
 
     That floor is ``2 * coils * sigma**2``: a higher sigma with the same count erases dark tissue.
     """
-    coils = model.coils * min(1, (_LEVEL_SLACK * measured / model.sigma) ** 2 if model.sigma else 1)
+    coils = model.coils * min(1, (_SIGMA_SLACK * measured / model.sigma) ** 2 if model.sigma else 1)
     whole = round(coils)
     near = abs(coils - whole) <= _NEARLY_WHOLE * whole or coils < ONE_COIL
     coils = max(1, whole if near else round(coils, 1))

@@ -17,7 +17,7 @@ _SCALES = ((1 / 4, 0.02), (1 / 8, 0.025), (1 / 14, 0.045), (1 / 24, 0.09))
 _COARSE = 0.1  # Derived: this lies between the two coarse widths and the two fine ones.
 _MOST_PASSES = 8  # Chosen: bounds the time.
 _WIDEST_RANGE = 6.0  # Chosen: sigma stays within this factor of its mean.
-# Chosen: these shares of the whole and of the usual weight keep empty regions finite.
+# Chosen: these fractions of the whole and of the usual weight keep empty regions finite.
 _LEAST_SUPPORT, _LEAST_DENSITY = 1e-9, 0.01
 
 
@@ -29,10 +29,10 @@ class Smoother:
         extent = max(n * step for n, step in zip(shape, spacing, strict=True))
         self.kernels = [
             [
-                _gaussian(centres, max(share * extent / step, size / 2))
+                _gaussian(centres, max(fraction * extent / step, size / 2))
                 for centres, step, size in zip(grid.centres, spacing, grid.size, strict=True)
             ]
-            for share, _ in _SCALES
+            for fraction, _ in _SCALES
         ]
 
     def fit(self, cell: Indices, variance: Doubles, weight: Doubles) -> Doubles:
@@ -41,9 +41,9 @@ class Smoother:
         weights, totals = self._gather(cell, weight), self._gather(cell, weight * variance)
         overall = totals.sum() / weights.sum()
         field = np.full(self.grid.shape, overall)
-        for kernels, (share, anatomy) in zip(self.kernels, _SCALES, strict=True):
+        for kernels, (fraction, anatomy) in zip(self.kernels, _SCALES, strict=True):
             support = _blur(weights, kernels) + _LEAST_SUPPORT * weights.sum()
-            coarse = share > _COARSE
+            coarse = fraction > _COARSE
             chance = _blur(weights, [k**2 for k in kernels]) / support**2
             chance += (fitted.ANATOMY_IN_MAP * anatomy) ** 2
             for _ in range(_MOST_PASSES):
@@ -69,7 +69,7 @@ class Smoother:
 
 
 def _relief(field: Doubles, weights: Doubles) -> float:
-    """By how much to lower the bar: a level that is known to vary needs less proof to vary more."""
+    """By how much to lower the bar: a sigma that is known to vary needs less proof to vary more."""
     variance = np.cov(np.log(field).ravel(), aweights=weights.ravel(), ddof=0)
     return min(1 + float(variance) / fitted.UNEVEN_MAP**2, fitted.MOST_RELIEF)
 

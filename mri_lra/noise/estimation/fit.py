@@ -1,4 +1,4 @@
-"""Fit the level map and the spectra to a sample of blocks, each in turn given the other."""
+"""Fit the sigma map and the spectra to a sample of blocks, each in turn given the other."""
 
 from __future__ import annotations
 
@@ -14,9 +14,9 @@ from mri_lra.noise.estimation.bandwidth import Band
 from mri_lra.noise.estimation.blocks import Blocks
 from mri_lra.noise.estimation.border import Border
 from mri_lra.noise.estimation.field import Smoother
-from mri_lra.noise.estimation.level import Response, outer, preference, quietness, response
 from mri_lra.noise.estimation.sampling import TINY, in_chunks
 from mri_lra.noise.estimation.spectrum import AxisSpectrum, Evidence
+from mri_lra.noise.estimation.weights import Response, outer, preference, quietness, response
 from mri_lra.noise.model import Spectrum
 
 _ROUNDS = 4  # Chosen: bounds the time.
@@ -26,7 +26,7 @@ _NOISE_SCAN_WEIGHT = 20  # Chosen: a noise scan's air is as good as the best tis
 _SPIKE = 16  # Derived: 4 SDs, squared. Noise reaches it once in 16,000 coefficients.
 _MOST_SPECTRUM_ERROR = 0.3  # Chosen: with few blocks, the curves are still fitted.
 # Chosen, for a stable iteration: a step is divided by no less than this sensitivity, and leaves no
-# less than this share of the plain step's variance.
+# less than this fraction of the plain step's variance.
 _LEAST_SENSITIVITY, _LEAST_STEP = 0.7, 0.5
 
 
@@ -73,7 +73,7 @@ class Fit:
         self.texture, self.step_at_border = 1.0, 1.0
         self._border = Border(blocks)
         self._apart = False
-        self.variance = self._first_level()
+        self.variance = self._first_variance()
 
     @property
     def air_is_dimmed(self) -> bool:
@@ -89,23 +89,23 @@ class Fit:
     def run(self, rounds: int = _ROUNDS) -> None:
         for _ in range(rounds):
             passed = response(self._mean / np.sqrt(self.variance[self._cell, None]), self.coils)
-            before, level = self._variances(), self.variance
+            before, block_variance = self._variances(), self.variance
             self._update_spectra(self._weigh(passed))
-            self._update_level(passed, before)
-            changes = (self.variance / level)[self._cell], self._variances() / before
+            self._update_variance(passed, before)
+            changes = (self.variance / block_variance)[self._cell], self._variances() / before
             if max(np.abs(np.log(change)).mean() for change in changes) < _SETTLED:
                 break
 
     def _weigh(self, passed: Response) -> Doubles:
         """Weigh each coefficient by its quietness, and sum over the blocks strictly and laxly."""
-        shares = np.array([passed.linear, passed.quadratic]) * self.variance[self._cell]
+        fractions = np.array([passed.linear, passed.quadratic]) * self.variance[self._cell]
         shapes = np.array([self._variances(), self._variances(squared=True)], np.float32)
         linear = passed.linear / (passed.linear + passed.quadratic)
         by_region = np.where(self._inside, 1, fitted.BACKGROUND_IN_SPECTRA)
         importance = (by_region * linear**2).astype(np.float32)
 
         def weigh(rows: slice) -> list[Floats]:
-            relative = self._power[rows] / (shares[:, rows].T.astype(np.float32) @ shapes)
+            relative = self._power[rows] / (fractions[:, rows].T.astype(np.float32) @ shapes)
             weight = self._weight[rows] = quietness(relative, self.blocks.counts)
             # A spike sits in a single coefficient, which its neighbours do not betray.
             np.minimum(relative, _SPIKE, out=relative)
@@ -129,12 +129,12 @@ class Fit:
         rounded = all(self._axes[axis].rolls_off(self.spectra[axis]) for axis in (0, 1))
         return preference(self.blocks.counts, rounded, skip)
 
-    def _first_level(self) -> Doubles:
+    def _first_variance(self) -> Doubles:
         favoured = self._preference()
         factors = (favoured / self._variances() / favoured.sum()).astype(np.float32)
-        level = (self._power @ factors).astype(np.float64) + _TINY
+        block_variance = (self._power @ factors).astype(np.float64) + _TINY
         trust = np.where(self._inside, fitted.TISSUE_IN_FIRST_MAP, 1.0)
-        return self.smoother.fit(self._cell, level, trust)
+        return self.smoother.fit(self._cell, block_variance, trust)
 
     def _update_spectra(self, table: Doubles) -> None:
         overall = table @ self._preference()
@@ -155,35 +155,35 @@ class Fit:
             air=None if self.air is None else self.air.correlation_bounds[axis],
         )
 
-    def _update_level(self, passed: Response, before: Doubles) -> None:
+    def _update_variance(self, passed: Response, before: Doubles) -> None:
         favoured = self._preference()
         support = (self._weight @ favoured).astype(np.float64) + TINY
         rescaled = (favoured * before / self._variances()).astype(np.float32)
         change = self._weighted @ rescaled / support
         hastened = 1 + (change - 1) / np.maximum(passed.sensitivity, _LEAST_SENSITIVITY)
-        level = self.variance[self._cell] * np.maximum(hastened, _LEAST_STEP * change)
+        block_variance = self.variance[self._cell] * np.maximum(hastened, _LEAST_STEP * change)
         trust = passed.sensitivity**2 / (2 / support + fitted.BLOCK_SCATTER**2)
         # Scanners often suppress the background, so it must not outvote tissue by being quieter.
         usual = trust[self._inside].mean()
         trust = np.where(self._inside, trust, np.minimum(trust, fitted.BACKGROUND_IN_MAP * usual))
         cell = self._cell
         if self.air is not None:
-            air_level = self.air.mean_square / (2 * self.air.coils)
+            air_variance = self.air.mean_square / (2 * self.air.coils)
             cell = np.r_[cell, self.blocks.cell[self.air.where]]
             air_weight = _NOISE_SCAN_WEIGHT if self._only_air else fitted.AIR_IN_MAP * usual
-            air_trust = np.full(len(air_level), air_weight)
-            level, trust = np.r_[level, air_level], np.r_[trust, air_trust]
-        level, within = level + _TINY, self._border.holds_object[cell]
-        self.step_at_border = self._border.step(cell, level, trust)
+            air_trust = np.full(len(air_variance), air_weight)
+            block_variance, trust = np.r_[block_variance, air_variance], np.r_[trust, air_trust]
+        block_variance, within = block_variance + _TINY, self._border.holds_object[cell]
+        self.step_at_border = self._border.step(cell, block_variance, trust)
         if self._apart:
             # Dimmed air is the mark of a steep g-factor. A block above the last map loses its
-            # weight although its level is sound, and the map would then never reach it.
+            # weight although its sigma is sound, and the map would then never reach it.
             best = trust[within].max()
             trust = np.where(within, best * (trust / best) ** fitted.STEEP_MAP_POWER, trust)
             inner, outer = (
-                self.smoother.fit(cell[part], level[part], trust[part])
+                self.smoother.fit(cell[part], block_variance[part], trust[part])
                 for part in (within, ~within)
             )
             self.variance = np.where(self._border.within, inner, np.minimum(inner, outer))
         else:
-            self.variance = self.smoother.fit(cell, level, trust)
+            self.variance = self.smoother.fit(cell, block_variance, trust)

@@ -19,9 +19,9 @@ from mri_lra.noise.estimation.air import MOST_USUAL_COILS
 from mri_lra.noise.estimation.cells import Cells
 from mri_lra.noise.estimation.sampling import TINY
 
-# Chosen: the darkest cells are this share of all, and at least this many independent ones.
-_DARK_SHARE, _FEWEST_DARK = 0.015, 40
-# Chosen: the share of the bright cells, those with the least coarse detail, that counts.
+# Chosen: the darkest cells are this fraction of all, and at least this many independent ones.
+_DARK_FRACTION, _FEWEST_DARK = 0.015, 40
+# Chosen: the fraction of the bright cells, those with the least coarse detail, that counts.
 _QUIET_BRIGHT = 0.25
 # Derived: a cell's brightest voxel lies about this many times its coarse detail above its mean.
 _PEAK_PER_DETAIL = 1.5
@@ -33,14 +33,19 @@ _SEVERAL = 2.0
 
 @dataclass(frozen=True)
 class TissueFloor:
-    """Coil counts at the present level: the one to act on, and the one that is most likely."""
+    """Coil counts at the present sigma: the one to act on, and the one that is most likely."""
 
     safe: float = 1
     likely: float = 1
 
 
 def floor_from_tissue(cells: Cells, texture: float) -> TissueFloor:
-    count = int(max(_FEWEST_DARK * cells.grid.overlap, _DARK_SHARE * len(cells.voxels)))
+    """The coil count N at which dark and bright cells have the ratio r of variances that they show.
+
+    With d and b their mean squared magnitudes in units of sigma², ``r = (1 - N/d) / (1 - N/b)``, so
+    ``N = (1 - r) / (1/d - r/b)``.
+    """
+    count = int(max(_FEWEST_DARK * cells.grid.overlap, _DARK_FRACTION * len(cells.voxels)))
     if len(cells.voxels) < 4 * count or cells.lifted or texture > fitted.FLOOR_TEXTURE:
         return TissueFloor()
     # About each cell's brightest voxel, but from coefficients whose noise is not measured below.
@@ -75,10 +80,10 @@ def floor_from_tissue(cells: Cells, texture: float) -> TissueFloor:
     return TissueFloor(min(safe, most) if believed else 1, max(1, min(coils(ratio), most)))
 
 
-def _quiet_variance(cells: Cells, group: Indices, share: float) -> tuple[float, float]:
+def _quiet_variance(cells: Cells, group: Indices, fraction: float) -> tuple[float, float]:
     """The variance of the most even cells of a group, and its relative standard error."""
     (coarse, _), (fine, count) = cells.detail(1, 3), cells.detail(_FINEST)
-    power = fine[group[np.argsort(coarse[group], kind="stable")[: int(share * len(group))]]]
+    power = fine[group[np.argsort(coarse[group], kind="stable")[: int(fraction * len(group))]]]
     variance = np.minimum(power, fitted.FLOOR_OUTLIER * np.median(power)).mean()
     return float(variance) + TINY, sqrt(2 * cells.grid.overlap / count / len(power))
 

@@ -1,4 +1,4 @@
-"""Measure the level, coil count and spectra of volumes that share them."""
+"""Measure the sigma, coil count and spectra of volumes that share them."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ import numpy as np
 from mri_lra.core.arrays import Doubles, Mask
 from mri_lra.noise.estimation import fitted
 from mri_lra.noise.estimation.air import AirBlocks, find_air
-from mri_lra.noise.estimation.anatomy import safe_share
+from mri_lra.noise.estimation.anatomy import safe_fraction
 from mri_lra.noise.estimation.bandwidth import Band, find_band
 from mri_lra.noise.estimation.blocks import Blocks, block_grid, sample_blocks
 from mri_lra.noise.estimation.cells import sample_cells
@@ -31,12 +31,12 @@ _FULL_BANDS = (Band(), Band(), Band())
 _POOLED_BLOCKS = 6000  # Chosen: bounds the time that a series takes.
 _DARKER_HALF = 25  # Derived: the percentile in the middle of the darker half.
 _SAME_COUNT = 0.03  # Chosen: about the sampling error of a coil count from the air.
-_LIT = 1.5  # Chosen: air is not this many times brighter in another volume of the same level.
+_LIT = 1.5  # Chosen: air is not this many times brighter in another volume of the same sigma.
 
 
 @dataclass(frozen=True)
 class CoilCount:
-    """The count to act on, the most likely one at the same level, and where they came from."""
+    """The count to act on, the most likely one at the same sigma, and where they came from."""
 
     safe: float | None
     likely: float | None
@@ -45,16 +45,16 @@ class CoilCount:
 
 @dataclass(frozen=True)
 class MeasuredNoise:
-    """`levels` is sigma in each cell of `grid` and `sigma` its mean in tissue, in volume units.
+    """`sigmas` is sigma in each cell of `grid` and `sigma` its mean in tissue, in volume units.
 
-    Both are `share` times what was measured: the rest may be anatomy. `tissue` is the mean
+    Both are `fraction` times what was measured: the rest may be anatomy. `tissue` is the mean
     magnitude of the darker half of the object.
     """
 
     grid: BoxGrid
-    levels: Doubles
+    sigmas: Doubles
     sigma: float
-    share: float
+    fraction: float
     texture: float
     tissue: float
     coils: CoilCount
@@ -72,13 +72,13 @@ def measure(pool: Pool, coils: Coils, white: bool, threads: int) -> MeasuredNois
 
     blocks, widths = fit.blocks, bands or _FULL_BANDS
     count = _count_coils(fit, pairs[0], widths) if coils == "auto" else CoilCount(coils, coils)
-    share = _share_without_anatomy(fit, pairs[0], widths)
-    levels = share * np.sqrt(fit.variance)
+    fraction = _fraction_without_anatomy(fit, pairs[0], widths)
+    sigmas = fraction * np.sqrt(fit.variance)
     return MeasuredNoise(
         grid=blocks.grid,
-        levels=levels,
-        sigma=float(levels[blocks.cell[blocks.foreground]].mean()),
-        share=share,
+        sigmas=sigmas,
+        sigma=float(sigmas[blocks.cell[blocks.foreground]].mean()),
+        fraction=fraction,
         texture=fit.texture,
         tissue=float(np.percentile(np.abs(blocks.mean[blocks.foreground]), _DARKER_HALF)),
         coils=count,
@@ -112,7 +112,7 @@ def _fit(pool: Pool, bands: Sequence[Band] | None, coils: Coils, threads: int) -
 def _air_of_series(blocks: Blocks, lit: Mask) -> AirBlocks | None:
     """The air without the `lit` blocks, unless they pass the stricter proof of several coils.
 
-    Fluid at high b is then true floor, and tells the level deep inside the object.
+    Fluid at high b is then true floor, and tells sigma deep inside the object.
     """
     outside = find_air(blocks, lit)
     if not lit.any() or (outside is not None and outside.coils == 1):
@@ -134,7 +134,7 @@ def _lit_elsewhere(blocks: Blocks, pool: Pool) -> Mask:
 
 
 def _count_coils(fit: Fit, pair: Pair, bands: Sequence[Band]) -> CoilCount:
-    """Find the coil count now that the level is known, and bring the fit in line with it."""
+    """Find the coil count now that sigma is known, and bring the fit in line with it."""
     if fit.air is not None:
         safe, likely = _coils_from_air(fit, fit.air)
         fit.coils = safe
@@ -149,14 +149,14 @@ def _count_coils(fit: Fit, pair: Pair, bands: Sequence[Band]) -> CoilCount:
         return CoilCount(1, floor.likely, (note,))
     before, fit.coils = fit.variance, floor.safe
     fit.run(rounds=1)
-    # The floor was measured, so a level that rises with the count must lower the count in turn.
+    # The floor was measured, so a sigma that rises with the count must lower the count in turn.
     rise = max(1.0, float(np.mean((fit.variance / before)[fit.blocks.cell])))
     fit.coils = float(np.clip(floor.safe / rise, 1, MOST_COILS))
     note = "No usable air: the coil count comes from the darkest tissue."
     return CoilCount(fit.coils, floor.likely / rise, (note,))
 
 
-def _share_without_anatomy(fit: Fit, pair: Pair, bands: Sequence[Band]) -> float:
+def _fraction_without_anatomy(fit: Fit, pair: Pair, bands: Sequence[Band]) -> float:
     cells = sample_cells(pair, bands, fit, depth=2) if fit.texture > fitted.CLEAN_TEXTURE else None
     if cells is None:
         return 1.0
@@ -165,7 +165,7 @@ def _share_without_anatomy(fit: Fit, pair: Pair, bands: Sequence[Band]) -> float
         for power, band in zip(fit.spectra, bands, strict=True)
         if power is not None and band.width > fitted.UNFILTERED_BAND
     )
-    return safe_share(cells, fit.texture, fit.coils, unexplained)
+    return safe_fraction(cells, fit.texture, fit.coils, unexplained)
 
 
 def _is_masked(blocks: Blocks, air: AirBlocks) -> bool:

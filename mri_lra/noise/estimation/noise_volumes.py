@@ -23,16 +23,16 @@ _SAMPLED_SLICES, _SAMPLED_VOLUMES = 8, 6  # Chosen: bounds on the time.
 # Chosen: in tissue, a noise volume is at most this bright beside the last image. A decay that
 # fades into the noise takes smaller steps.
 _DIMMER = 0.65
-# Chosen: the correlation with the anatomy's detail that a noise level which follows it may cause.
+# Chosen: the correlation with the anatomy's detail that a sigma which follows it may cause.
 _NO_ANATOMY = 0.04
 _DETAIL = (3, 9)  # the sides, in voxels, of the two means whose difference is detail
 _FEWEST_VOXELS = 400  # Chosen: fewer prove nothing.
-# Whatever its level, noise has one mean over SD. Chosen: between these percentiles, chance moves
+# Whatever its sigma, noise has one mean over SD. Chosen: between these percentiles, chance moves
 # that ratio by less than this factor, even in zero-filled scans.
 _RATIO_PERCENTILES, _EVEN_RATIO = (10, 90), 2.0
-# Chosen: the SDs, in voxels within and across slices, of the window that the level is averaged in.
+# Chosen: the SDs, in voxels within and across slices, of the window that sigma is averaged in.
 _WINDOW = (5.0, 1.5)
-# Chosen: a level farther than this factor from the images' own was acquired with another gain.
+# Chosen: a sigma farther than this factor from the images' own was acquired with another gain.
 _SAME_GAIN = 1.6
 _LEVEL_ERROR = 0.05  # Chosen: the map's smoothing and the coil count leave about this much.
 
@@ -75,10 +75,10 @@ def _count(scan: Scan) -> int:
     return total - 1 - last if abrupt else 0
 
 
-def with_level_of_noise_volumes(
+def with_sigma_of_noise_volumes(
     model: NoiseModel, scan: Scan, count: int, free_coils: bool
 ) -> NoiseModel:
-    """`model`, from the images, with the level that the last `count` volumes show.
+    """`model`, from the images, with the sigma that the last `count` volumes show.
 
     `free_coils` lets them set the coil count too.
     """
@@ -108,9 +108,9 @@ def with_level_of_noise_volumes(
             coils = min(coils_for_ratio(ratio), MOST_COILS)
             coils = 1 if coils < ONE_COIL else round(coils, 1)
         channels = 2 * coils
-    levels = np.sqrt(power / np.float32(channels)) * np.float32(unit)
+    sigmas = np.sqrt(power / np.float32(channels)) * np.float32(unit)
     tissue = measured & is_foreground(_sizes(scan.volumes[..., 0]))
-    inside = levels[tissue if tissue.any() else measured]
+    inside = sigmas[tissue if tissue.any() else measured]
     sigma = float(inside.mean())
     reach = max(_SAME_GAIN, 1 + model.level_error)
     if model.sigma and not 1 / reach < sigma / model.sigma < reach:
@@ -118,7 +118,7 @@ def with_level_of_noise_volumes(
         return replace(model, notes=(*model.notes, Notice.note(SIGMA_SOURCE, note)))
     found = SigmaEstimate(
         sigma,
-        constant_map(sigma, levels.shape) if inside.std() < 0.03 * sigma else levels,
+        constant_map(sigma, sigmas.shape) if inside.std() < 0.03 * sigma else sigmas,
         _LEVEL_ERROR,
         (f"The level comes from {count} noise-only volume{'s' * (count > 1)} at the end.",),
         model.volume_scales,

@@ -38,27 +38,27 @@ def given_sigma(sigma: float | NDArray[Any], scan: Scan) -> SigmaEstimate:
 
 def _mean_and_map(sigma: float | NDArray[Any], scan: Scan) -> tuple[float, Floats]:
     shape = scan.volumes.shape[:3]
-    levels = np.asarray(sigma)
-    if levels.ndim == 0:
-        return float(levels), constant_map(float(levels), shape)
-    if levels.ndim > 4 or as_volumes(levels).shape != (*shape, 1):
+    sigmas = np.asarray(sigma)
+    if sigmas.ndim == 0:
+        return float(sigmas), constant_map(float(sigmas), shape)
+    if sigmas.ndim > 4 or as_volumes(sigmas).shape != (*shape, 1):
         raise OptionError(
-            f"{scan.name}: the sigma map has shape {levels.shape}, the scan {shape}. "
+            f"{scan.name}: the sigma map has shape {sigmas.shape}, the scan {shape}. "
             "Give a map on the scan's grid."
         )
-    if np.iscomplexobj(levels) or (levels < 0).any():
+    if np.iscomplexobj(sigmas) or (sigmas < 0).any():
         raise OptionError(
             f"{scan.name}: the sigma map is not a noise SD. Give levels of 0 or more."
         )
-    levels = np.array(levels.reshape(shape), np.float32, order="F")
-    known = np.isfinite(levels) & (levels > 0)
+    sigmas = np.array(sigmas.reshape(shape), np.float32, order="F")
+    known = np.isfinite(sigmas) & (sigmas > 0)
     if not known.any():
         return 0.0, constant_map(0, shape)
-    # Maps are often masked. The lowest level changes the least where nothing is known.
-    levels[~known] = levels[known].min()
+    # Maps are often masked. The lowest sigma changes the least where nothing is known.
+    sigmas[~known] = sigmas[known].min()
     points = even_grid(shape, (1, 1, 1), 100_000)
     brightness = np.nan_to_num(np.abs(points.cut(scan.volumes[..., 0])), posinf=0).ravel()
-    return float(points.cut(levels)[is_foreground(brightness)].mean(dtype=np.float64)), levels
+    return float(points.cut(sigmas)[is_foreground(brightness)].mean(dtype=np.float64)), sigmas
 
 
 def adapt(model: NoiseModel, scan: Scan, options: NoiseOptions) -> NoiseModel:

@@ -19,17 +19,18 @@ Result = TypeVar("Result")
 
 TINY = 1e-30  # Keeps a division or a logarithm finite, and float32 can still hold it.
 _CHUNK = 640  # Chosen: this many boxes fit in the cache.
-_THINNING = 1 / 20  # Chosen: the share of an axis's boxes that each step of thinning drops.
+_THINNING = 1 / 20  # Chosen: the fraction of an axis's boxes that each step of thinning drops.
 _LARGEST = 1e5  # Derived, in volume units: float32 holds no noise beside a larger value.
-# Chosen: a box is constant if this share of its voxels repeats the one before.
+# Chosen: a box is constant if this fraction of its voxels repeats the one before.
 _REPEATING = 0.8
-# Chosen: the share of zeros that a box of noise may hold, if other values come within so many SDs.
+# Chosen: the fraction of zeros that a box of noise may hold, if other values come within so many
+# SDs.
 MOST_ZEROS, _NEXT_TO_ZERO = 0.04, 2
-# Chosen: the percentiles that stand for air and for bright tissue. If the first is over this share
-# of the second, there is no air.
+# Chosen: the percentiles that stand for air and for bright tissue. If the first is over this
+# fraction of the second, there is no air.
 _DARKEST_AND_BRIGHT, _ALL_OBJECT = (1, 98), 0.75
-# Chosen: tissue is what lies this share of the way from air to bright, and the object begins at
-# the second share of the way from air to its median.
+# Chosen: tissue is what lies this fraction of the way from air to bright, and the object begins at
+# the second fraction of the way from air to its median.
 _ABOVE_AIR, _OBJECT_EDGE = 0.1, 0.3
 
 
@@ -76,8 +77,8 @@ def even_grid(
     """At most `most` boxes, of which up to `overlap` may share a voxel along each axis."""
     size = tuple(min(n, length) for n, length in zip(size, shape, strict=True))
     counts = [
-        min(round((length - n) * share / n) + 1, length - n + 1)
-        for length, n, share in zip(shape, size, overlap, strict=True)
+        min(round((length - n) * fraction / n) + 1, length - n + 1)
+        for length, n, fraction in zip(shape, size, overlap, strict=True)
     ]
     while prod(counts) > most:
         gaps = [spacing[a] * shape[a] / counts[a] if counts[a] > 1 else np.inf for a in range(3)]

@@ -1,4 +1,4 @@
-"""What the volumes of a series share: one level, and anatomy that cancels in a difference."""
+"""What the volumes of a series share: one sigma, and anatomy that cancels in a difference."""
 
 from __future__ import annotations
 
@@ -28,9 +28,9 @@ _MOST_CELLS, _FEWEST_CELLS = 6000, 50
 _MOST_PAIRS, _VOLUMES_FOR_TISSUE = 8, 16
 _SIDE = 4  # Chosen: the side of a cell, and the DCT order at which its fine detail begins.
 _LEAST_POWER = 1e-12  # Derived, in volume units squared: float32's rounding.
-# Fitted on real series: changes of contrast alone move the level that tissue shows; air has none.
+# Fitted on real series: changes of contrast alone move the sigma that tissue shows; air has none.
 _SAME_WITH_AIR, _SAME_WITHOUT_AIR = log(1.15), log(1.3)
-_CANCELS = log(0.97)  # Derived: a fall of the level that chance does not give so many cells.
+_CANCELS = log(0.97)  # Derived: a fall of the sigma that chance does not give so many cells.
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Pool:
     Attributes
     ----------
     scales
-        Each volume's level relative to that of `pairs`; empty if all agree.
+        Each volume's sigma relative to that of `pairs`; empty if all agree.
     brightest
         The volume of a series that best shows where the object is.
     """
@@ -74,9 +74,9 @@ class _Series:
             sums = flatten(cells).sum(axis=1, dtype=np.float64)
             return self._levels(cells), sums[self._tissue].sum(), sums[~self._tissue].sum()
 
-        levels, totals, backgrounds = zip(*ordered_map(examine, volumes, threads), strict=True)
-        found = np.array(levels)
-        self.scales = _relative_levels(found)
+        sigmas, totals, backgrounds = zip(*ordered_map(examine, volumes, threads), strict=True)
+        found = np.array(sigmas)
+        self.scales = _relative_sigmas(found)
         usual = np.isfinite(found[:, 0]) & (np.array(self.scales) == 1)
         self._usual = list(compress(volumes, usual)) or volumes
         self.brightest = volumes[int(np.argmax(np.where(usual, totals, -np.inf)))]
@@ -101,23 +101,23 @@ class _Series:
         return bool(change[0] < _CANCELS)
 
     def _levels(self, cells: Floats, usable: Mask | None = None) -> Floats:
-        """The log noise level in tissue and in the background; NaN where there is too little."""
+        """The log sigma in tissue and in the background; NaN where there is too little."""
         usable = holds_noise(cells) if usable is None else usable
         basis = np.kron(dct_basis(_SIDE, _SIDE), dct_basis(_SIDE, _SIDE))
         power = np.square(flatten(cells) @ basis.T)
         orders = np.indices((_SIDE, _SIDE)).sum(axis=0).ravel()
         coarse = power[:, (orders > 0) & (orders < _SIDE)].sum(axis=1)
         fine = power[:, orders >= _SIDE].sum(axis=1)
-        levels = np.full(2, np.nan, np.float32)
+        sigmas = np.full(2, np.nan, np.float32)
         for index, region in enumerate((usable & self._tissue, usable & ~self._tissue)):
             if np.count_nonzero(region) >= _FEWEST_CELLS:
-                level = np.median(fine[region & (coarse <= np.median(coarse[region]))])
-                levels[index] = np.log(level) / 2 if level > _LEAST_POWER else np.nan
-        return levels
+                local_sigma = np.median(fine[region & (coarse <= np.median(coarse[region]))])
+                sigmas[index] = np.log(local_sigma) / 2 if local_sigma > _LEAST_POWER else np.nan
+        return sigmas
 
 
 def _unless_brighter(scales: Sequence[float], darkest: Doubles, usual: Mask) -> tuple[float, ...]:
-    """Drop each rise of the level that the volume's darkest region outdoes in brightness.
+    """Drop each rise of the sigma that the volume's darkest region outdoes in brightness.
 
     Air, or a change of gain, brightens it only as much as the noise. Beyond that it is tissue, as
     in a masked volume with b = 0, and what rose is its anatomy.
@@ -134,13 +134,13 @@ def _evenly(count: int, most: int) -> list[int]:
     return [int((index + 0.5) * count / chosen) for index in range(chosen)]
 
 
-def _relative_levels(levels: Floats) -> tuple[float, ...]:
-    """Each volume's level over the median volume's, or 1 where chance or contrast explains it."""
-    measured = np.flatnonzero(np.isfinite(levels[:, 0]))
+def _relative_sigmas(sigmas: Floats) -> tuple[float, ...]:
+    """Each volume's sigma over the median volume's, or 1 where chance or contrast explains it."""
+    measured = np.flatnonzero(np.isfinite(sigmas[:, 0]))
     if not measured.size:
-        return (1.0,) * len(levels)
-    middle = measured[np.argsort(levels[measured, 0], kind="stable")[(len(measured) - 1) // 2]]
-    return tuple(_scale(*changes) for changes in levels - levels[middle])
+        return (1.0,) * len(sigmas)
+    middle = measured[np.argsort(sigmas[measured, 0], kind="stable")[(len(measured) - 1) // 2]]
+    return tuple(_scale(*changes) for changes in sigmas - sigmas[middle])
 
 
 def _scale(tissue: float, background: float) -> float:

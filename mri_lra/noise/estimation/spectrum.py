@@ -158,9 +158,9 @@ class AxisSpectrum:
         return np.log(self.variances(power) / self._flat)
 
 
-def _filter_curves(share: Doubles) -> Doubles:
+def _filter_curves(fraction: Doubles) -> Doubles:
     """Interpolation or partial Fourier, a Gaussian, and two ever later roll-offs."""
-    return np.array([np.sin(np.pi * share / 2) ** 2, *(share**n for n in _FILTER_POWERS)])
+    return np.array([np.sin(np.pi * fraction / 2) ** 2, *(fraction**n for n in _FILTER_POWERS)])
 
 
 def _nonnegative_fit(design: Doubles, values: Doubles, error: float) -> Doubles:

@@ -21,7 +21,7 @@ from mri_lra.quality.results import VolumeCheck
 from mri_lra.quality.snr.findings import uneven_noise
 from mri_lra.quality.snr.inputs import SnrInputs
 
-_CONFIRMING_LEVEL = 1.5  # Chosen: the air confirms a sigma within this many times its own.
+_CONFIRMING_SIGMA = 1.5  # Chosen: the air confirms a sigma within this many times its own.
 _ALARMING_AIR = 2.0  # Chosen: a residual of so many times the air's noise is worth a warning.
 _ALARMING_FLOOR = 10.0  # Chosen, in per cent: so is this darkening by an unconfirmed floor.
 # The other doubts say that too little may have been removed, which harms nothing.
@@ -62,7 +62,7 @@ def open_questions(inputs: SnrInputs, checks: Sequence[VolumeCheck]) -> list[Not
         text = f"Cannot tell{_where(unseen)}: there is too little tissue to check."
         found.append(Notice.note("not-checked", text))
     elif unwitnessed := [check for check in checks if not _witnesses(check)]:
-        found.append(_unconfirmed_level(inputs, unwitnessed))
+        found.append(_unconfirmed_sigma(inputs, unwitnessed))
     floor = max(checks, key=lambda check: check.unconfirmed_floor_percent or 0)
     if (unconfirmed := floor.unconfirmed_floor_percent or 0) > MOST_UNCONFIRMED_FLOOR:
         excess = max(check.excess_floor_percent or 0 for check in checks)
@@ -79,7 +79,7 @@ def open_questions(inputs: SnrInputs, checks: Sequence[VolumeCheck]) -> list[Not
     return found
 
 
-def _unconfirmed_level(inputs: SnrInputs, checks: Sequence[VolumeCheck]) -> Notice:
+def _unconfirmed_sigma(inputs: SnrInputs, checks: Sequence[VolumeCheck]) -> Notice:
     title = f"Cannot tell whether fine detail was kept{_where(checks)}"
     text = f"{title}: no check finds harm, but "
     check = min(checks, key=lambda check: check.residual_over_air or inf)
@@ -100,7 +100,7 @@ def _unconfirmed_level(inputs: SnrInputs, checks: Sequence[VolumeCheck]) -> Noti
 
 def _witnesses(check: VolumeCheck) -> list[str]:
     """What confirms, without the noise model, that no more than noise was removed."""
-    in_air = check.residual_over_air if (check.level_over_air or 0) <= _CONFIRMING_LEVEL else None
+    in_air = check.residual_over_air if (check.level_over_air or 0) <= _CONFIRMING_SIGMA else None
     limits = {
         "the repeat": (check.residual_over_repeat, MOST_RESIDUAL),
         "the air": (in_air, CONFIRMING_AIR),

@@ -10,41 +10,43 @@ from scipy import ndimage
 
 from mri_lra.core.arrays import Floats
 from mri_lra.quality.fidelity.edges import edge_sharpness
-from mri_lra.quality.fidelity.sample import Slab, rms
+from mri_lra.quality.fidelity.sample import SliceSample, rms
 from mri_lra.quality.snr.methods import Sources
 from mri_lra.quality.snr.sampling import NotMeasurableError
 
-# Two volumes that differ by less than this share of what was removed are copies of each other.
+# Two volumes that differ by less than this fraction of what was removed are copies of each other.
 _COPIES = 0.25
 _NEED_SIGMA = ("residual_sd_over_sigma", "edge_excess_over_sigma")
 
 
-def residual_figures(slab: Slab, neighbour: Slab | None, sources: Sources) -> dict[str, Any]:
+def residual_figures(
+    sample: SliceSample, neighbour: SliceSample | None, sources: Sources
+) -> dict[str, Any]:
     """The fields of `VolumeCheck` about detail; none if there is too little tissue."""
-    if not slab.measurable:
+    if not sample.measurable:
         return {}
-    inputs = slab.inputs
+    inputs = sample.inputs
     spacing = np.delete(inputs.scan.spacing, inputs.body_map.slice_axis)
     directions = (
-        _edge_figures(slab.scores, strength[slab.solid]) for strength in _edge_strengths(slab)
+        _edge_figures(sample.scores, strength[sample.solid]) for strength in _edge_strengths(sample)
     )
     return {
-        "residual_sd_over_sigma": rms(slab.scores),
+        "residual_sd_over_sigma": rms(sample.scores),
         **max(directions, key=lambda figures: figures["edge_correlation"] or -1),
-        **dict.fromkeys(() if slab.has_sigma else _NEED_SIGMA),
-        **edge_sharpness(slab.before, slab.after, slab.tissue, spacing),
-        **_against_repeat(slab),
-        **_against_air(slab, sources),
-        **(_against_neighbour(slab, neighbour) if neighbour else {}),
+        **dict.fromkeys(() if sample.has_sigma else _NEED_SIGMA),
+        **edge_sharpness(sample.before, sample.after, sample.tissue, spacing),
+        **_against_repeat(sample),
+        **_against_air(sample, sources),
+        **(_against_neighbour(sample, neighbour) if neighbour else {}),
     }
 
 
-def _edge_strengths(slab: Slab) -> list[Floats]:
+def _edge_strengths(sample: SliceSample) -> list[Floats]:
     """The result's slope within each slice and, if it has neighbours, its change across them."""
-    body_map, slices, denoised = slab.inputs.body_map, slab.slices, slab.denoised
+    body_map, slices, denoised = sample.inputs.body_map, sample.slices, sample.denoised
 
     def smooth(step: int) -> Floats:
-        planes = body_map.pile(denoised, (slices + step).clip(0, len(body_map.image) - 1))
+        planes = body_map.take_slices(denoised, (slices + step).clip(0, len(body_map.image) - 1))
         return ndimage.gaussian_filter(planes, (0, 1, 1))
 
     here = smooth(0)
@@ -67,21 +69,21 @@ def _edge_figures(residual: NDArray[np.float64], strength: Floats) -> dict[str, 
     }
 
 
-def _against_repeat(slab: Slab) -> dict[str, Any]:
+def _against_repeat(sample: SliceSample) -> dict[str, Any]:
     """Where the repeat's noise is independent of the result, its variance simply subtracts."""
-    inputs = slab.inputs
+    inputs = sample.inputs
     try:
-        partner = inputs.partner(slab.volume)
+        partner = inputs.partner(sample.volume)
     except NotMeasurableError:
         return {}
-    if not inputs.independent(slab.volume):
+    if not inputs.independent(sample.volume):
         return {}
-    before, after = slab.before[slab.solid], slab.after[slab.solid]
-    repeat = inputs.body_map.pile(partner, slab.slices)[slab.solid].astype(float)
+    before, after = sample.before[sample.solid], sample.after[sample.solid]
+    repeat = inputs.body_map.take_slices(partner, sample.slices)[sample.solid].astype(float)
     noise = float(np.var(before - repeat)) / 2
     if noise == 0:
         return {}
-    figures: dict[str, Any] = {"residual_over_repeat": slab.removed / noise**0.5}
+    figures: dict[str, Any] = {"residual_over_repeat": sample.removed / noise**0.5}
     error = float(np.mean((after - repeat - np.mean(before - repeat)) ** 2)) - noise
     # A series that was denoised as a whole holds part of the repeat's noise, which hides error.
     # The figure can then still accuse the result, but not clear it.
@@ -92,29 +94,29 @@ def _against_repeat(slab: Slab) -> dict[str, Any]:
     return figures
 
 
-def _against_air(slab: Slab, sources: Sources) -> dict[str, Any]:
-    if (air := slab.air(sources)) is None:
+def _against_air(sample: SliceSample, sources: Sources) -> dict[str, Any]:
+    if (air := sample.air(sources)) is None:
         return {}
-    inputs = slab.inputs
+    inputs = sample.inputs
     return {
-        "residual_over_air": slab.removed / air.sigma,
-        "level_over_air": slab.level_of(inputs.model) / air.sigma,
-        "own_level_over_air": slab.level_of(inputs.run.own_model or inputs.model) / air.sigma,
+        "residual_over_air": sample.removed / air.sigma,
+        "level_over_air": sample.rms_sigma(inputs.model) / air.sigma,
+        "own_level_over_air": sample.rms_sigma(inputs.run.own_model or inputs.model) / air.sigma,
     }
 
 
-def _against_neighbour(slab: Slab, neighbour: Slab) -> dict[str, Any]:
+def _against_neighbour(sample: SliceSample, neighbour: SliceSample) -> dict[str, Any]:
     """Two volumes share their anatomy but not their noise, so noise alone leaves no correlation."""
-    if rms((slab.before - neighbour.before)[slab.solid]) < _COPIES * slab.removed:
+    if rms((sample.before - neighbour.before)[sample.solid]) < _COPIES * sample.removed:
         return {}
-    inputs = slab.inputs
-    repeats = inputs.repeat is None and neighbour.volume in inputs.series.like(slab.volume)
-    if repeats and not inputs.independent(slab.volume):
+    inputs = sample.inputs
+    repeats = inputs.repeat is None and neighbour.volume in inputs.contrasts.like(sample.volume)
+    if repeats and not inputs.independent(sample.volume):
         return {}
     # A smooth error in the floor would be shared too, and has a check of its own.
     first, second = (
-        (one.residual - ndimage.uniform_filter(one.residual, (1, 7, 7)))[slab.solid]
-        for one in (slab, neighbour)
+        (one.residual - ndimage.uniform_filter(one.residual, (1, 7, 7)))[sample.solid]
+        for one in (sample, neighbour)
     )
     if not (np.ptp(first) and np.ptp(second)):
         return {}

@@ -22,10 +22,10 @@ from mri_lra.rois.automatic.body import grow
 _FEWEST_VOXELS, _SMALLEST_SIDE, _NOISIEST_AIR = 100, 8, 1.5
 _USUAL_ERROR = 0.25  # Chosen: the error of a level that the checks' limits allow for.
 _UNDERSHOOT = 2.0  # Derived: so many σ are three SDs of the air, which is 0.7 σ.
-_FLOOR_SHARES = (0.0, 1.0, 0.75, 0.5, 0.25)
+_FLOOR_FRACTIONS = (0.0, 1.0, 0.75, 0.5, 0.25)
 
 
-class Slab:
+class SliceSample:
     """Every array is indexed ``(slice, u, v)``.
 
     Attributes
@@ -39,14 +39,14 @@ class Slab:
     """
 
     def __init__(
-        self, inputs: SnrInputs, volume: int, slices: NDArray[np.intp], floor_share: float
+        self, inputs: SnrInputs, volume: int, slices: NDArray[np.intp], floor_fraction: float
     ) -> None:
         assert inputs.denoised is not None
         body_map = inputs.body_map
         self.inputs, self.volume, self.slices = inputs, volume, slices
-        self.floor_share, self.denoised = floor_share, inputs.denoised[..., volume]
-        self.before = body_map.pile(inputs.volumes[..., volume], slices)
-        self.result = body_map.pile(self.denoised, slices)
+        self.floor_fraction, self.denoised = floor_fraction, inputs.denoised[..., volume]
+        self.before = body_map.take_slices(inputs.volumes[..., volume], slices)
+        self.result = body_map.take_slices(self.denoised, slices)
         # Voxels outside a denoising mask keep their values, and would dilute every figure.
         self.changed = grow(self.before != self.result, 2) & ~body_map.blank[slices]
         self.tissue = self.changed & body_map.body[slices]
@@ -63,16 +63,16 @@ class Slab:
 
     def sigma_of(self, model: NoiseModel) -> Floats:
         scale = model.volume_scales[self.volume] if model.volume_scales else 1
-        return self.inputs.body_map.pile(model.sigma_map, self.slices) * np.float32(scale)
+        return self.inputs.body_map.take_slices(model.sigma_map, self.slices) * np.float32(scale)
 
     @cached_property
     def after(self) -> Floats:
         """The result with its noise floor given back: removing that is no loss of detail."""
         inputs = self.inputs
-        if not self.floor_share:
+        if not self.floor_fraction:
             return self.result
         sigma = self.sigma_of(inputs.model)
-        lifted = with_floor(inputs, self.before, self.result, sigma, self.floor_share)
+        lifted = with_floor(inputs, self.before, self.result, sigma, self.floor_fraction)
         # Air can be darker than the model's floor, and no more was removed than was there.
         ceiling = np.maximum(ndimage.maximum_filter(self.before, (1, 3, 3)), self.result)
         # Interpolation undershoots beside an edge, to values that never had the floor in them.
@@ -100,7 +100,7 @@ class Slab:
             return residual
         return residual / (self.sigma_of(self._judge)[self.solid] * _leeway(self._judge))
 
-    def level_of(self, model: NoiseModel) -> float:
+    def rms_sigma(self, model: NoiseModel) -> float:
         return rms(self.sigma_of(model)[self.solid])
 
     def air(self, sources: Sources) -> Background | None:
@@ -113,7 +113,7 @@ class Slab:
             air = sources.air((self.volume,))
         except NotMeasurableError:
             return None
-        highest = self.level_of(self._judge) * _leeway(self._judge) if self.has_sigma else np.inf
+        highest = self.rms_sigma(self._judge) * _leeway(self._judge) if self.has_sigma else np.inf
         usable = air.sigma <= _NOISIEST_AIR * highest and air.grey_levels >= FEWEST_GREY_LEVELS
         return air if usable else None
 
@@ -128,28 +128,32 @@ def _leeway(model: NoiseModel) -> float:
     return max(1.0, (1 + model.level_error) / (1 + _USUAL_ERROR))
 
 
-def floor_share_of(inputs: SnrInputs, slices: NDArray[np.intp]) -> float:
+def floor_fraction_of(inputs: SnrInputs, slices: NDArray[np.intp]) -> float:
     """How much of the floor is gone: as recorded, or else what best explains the means."""
     if inputs.floor_coils is None or inputs.model.sigma == 0:
         return 0.0
     if inputs.run.floor_removed is not None:
         return float(inputs.run.floor_removed)
 
-    def misfit(share: float) -> float:
-        slab = Slab(inputs, inputs.main_volume, slices, share)
-        local = ndimage.uniform_filter(slab.residual, (1, 5, 5))[slab.changed]
+    def misfit(fraction: float) -> float:
+        sample = SliceSample(inputs, inputs.main_volume, slices, fraction)
+        local = ndimage.uniform_filter(sample.residual, (1, 5, 5))[sample.changed]
         return float(np.abs(local).sum(dtype=float))
 
-    return min(_FLOOR_SHARES, key=misfit)
+    return min(_FLOOR_FRACTIONS, key=misfit)
 
 
 def with_floor(
-    inputs: SnrInputs, before: NDArray[Any], result: NDArray[Any], sigma: NDArray[Any], share: float
+    inputs: SnrInputs,
+    before: NDArray[Any],
+    result: NDArray[Any],
+    sigma: NDArray[Any],
+    fraction: float,
 ) -> Any:
     """Denoised values as they would be had that share of the floor stayed."""
     assert inputs.floor_coils is not None
     full = before + (result - before) / inputs.run.strength
-    lifted = sigma * mean_over_sigma(full / sigma, inputs.floor_coils, share)
+    lifted = sigma * mean_over_sigma(full / sigma, inputs.floor_coils, fraction)
     return result + inputs.run.strength * (lifted - full)
 
 

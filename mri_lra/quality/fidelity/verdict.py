@@ -12,7 +12,7 @@ from mri_lra.core.notice import Notice
 from mri_lra.quality.fidelity.reasons import assurances, harms, open_questions
 from mri_lra.quality.fidelity.residual import residual_figures
 from mri_lra.quality.fidelity.rules import MOST_ROI_SHIFT, harms_in
-from mri_lra.quality.fidelity.sample import Slab, floor_share_of, rms
+from mri_lra.quality.fidelity.sample import SliceSample, floor_fraction_of, rms
 from mri_lra.quality.fidelity.signal_change import roi_change, signal_figures
 from mri_lra.quality.results import Denoising, DenoisingVerdict, Finding, RoiChange, VolumeCheck
 from mri_lra.quality.snr.inputs import SnrInputs
@@ -28,19 +28,22 @@ _REPEATED = [f.name for f in fields(VolumeCheck) if f.name in Denoising.__datacl
 
 def check_denoising(sources: Sources) -> Denoising:
     inputs = sources.inputs
-    slices = inputs.body_map.telling_slices(_SLICES)
-    share = floor_share_of(inputs, evenly(slices, _SCREENED_SLICES))
+    slices = inputs.body_map.representative_slices(_SLICES)
+    fraction = floor_fraction_of(inputs, evenly(slices, _SCREENED_SLICES))
     groups = volume_groups(inputs)
     checked = []
-    for group, volume in _chosen(inputs, groups, share):
-        slab, beside = Slab(inputs, volume, slices, share), _neighbour(inputs, group, volume)
-        neighbour = None if beside is None else Slab(inputs, beside, slices, share)
-        figures = residual_figures(slab, neighbour, sources) | signal_figures(slab, sources)
-        unchanged = not slab.tissue.any()
+    for group, volume in _chosen(inputs, groups, fraction):
+        sample, beside = (
+            SliceSample(inputs, volume, slices, fraction),
+            _neighbour(inputs, group, volume),
+        )
+        neighbour = None if beside is None else SliceSample(inputs, beside, slices, fraction)
+        figures = residual_figures(sample, neighbour, sources) | signal_figures(sample, sources)
+        unchanged = not sample.tissue.any()
         checked.append(
             VolumeCheck(volume=volume, label=group.label, unchanged=unchanged, **figures)
         )
-    changes = (roi_change(inputs, region, share) for region in inputs.signal)
+    changes = (roi_change(inputs, region, fraction) for region in inputs.signal)
     rois = tuple(change for change in changes if change)
     checked = _with_roi_shift(checked, inputs, rois)
     sampled = _in_words(inputs, slices.size, checked, len(groups))
@@ -62,7 +65,7 @@ def check_denoising(sources: Sources) -> Denoising:
         **{name: getattr(worst, name) for name in _REPEATED},
         verdict=verdict,
         lost_detail=verdict is DenoisingVerdict.LOST,
-        floor_removed=share > 0 and bool(changed),
+        floor_removed=fraction > 0 and bool(changed),
         sampled=sampled,
         checked=tuple(checked),
         rois=rois,
@@ -93,14 +96,16 @@ def _with_roi_shift(
 
 
 def _chosen(
-    inputs: SnrInputs, groups: Sequence[VolumeGroup], share: float
+    inputs: SnrInputs, groups: Sequence[VolumeGroup], fraction: float
 ) -> list[tuple[VolumeGroup, int]]:
     """Of each shell or contrast, the first volume and the one from which most was removed."""
-    if inputs.series.count <= _FEW_VOLUMES:
+    if inputs.contrasts.count <= _FEW_VOLUMES:
         return [(group, volume) for group in groups for volume in group.volumes]
-    slices = inputs.body_map.telling_slices(_SCREENED_SLICES)
-    slabs = (Slab(inputs, volume, slices, share) for volume in range(inputs.series.count))
-    removed = [rms(slab.scores) if slab.solid.any() else 0.0 for slab in slabs]
+    slices = inputs.body_map.representative_slices(_SCREENED_SLICES)
+    samples = (
+        SliceSample(inputs, volume, slices, fraction) for volume in range(inputs.contrasts.count)
+    )
+    removed = [rms(sample.scores) if sample.solid.any() else 0.0 for sample in samples]
     worst = {group: max(group.volumes, key=removed.__getitem__) for group in groups}
     main = inputs.main_volume
     ranked = sorted(groups, key=lambda g: (main not in g.volumes, -removed[worst[g]]))
@@ -114,13 +119,13 @@ def _chosen(
 
 def _neighbour(inputs: SnrInputs, group: VolumeGroup, volume: int) -> int | None:
     """The nearest other volume of the group, or failing that of the series."""
-    among = group.volumes if len(group.volumes) > 1 else range(inputs.series.count)
+    among = group.volumes if len(group.volumes) > 1 else range(inputs.contrasts.count)
     others = np.setdiff1d(among, [volume])
     return int(others[np.abs(others - volume).argmin()]) if others.size else None
 
 
 def _in_words(inputs: SnrInputs, slices: int, checked: Sequence[VolumeCheck], groups: int) -> str:
-    count, total = inputs.series.count, len(inputs.body_map.image)
+    count, total = inputs.contrasts.count, len(inputs.body_map.image)
     where = "every slice" if slices == total else f"{slices} of the {total} slices"
     if count == 1:
         return f"The checks ran on {where}."

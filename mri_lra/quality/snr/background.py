@@ -141,6 +141,6 @@ def sd_over_sigma(snr: Any, coils: float | None) -> Any:
 
 
 def mean_over_sigma(value: Any, coils: float, removed: float = 1.0) -> Any:
-    """The magnitude's mean, from what is left of it once a share of its floor is `removed`."""
+    """The magnitude's mean, from what is left of it once a fraction of its floor is `removed`."""
     floor = _curves(coils)[0] - _SNR
     return value + np.interp(value, _SNR + (1 - removed) * floor, removed * floor)

@@ -71,7 +71,7 @@ def _capital(text: str) -> str:
 
 def headline_volumes(inputs: SnrInputs, headline: Measurement) -> str:
     """Which volumes of a series the headline is for, with their shell; empty for a lone volume."""
-    if inputs.series.count == 1 or not headline.volumes:
+    if inputs.contrasts.count == 1 or not headline.volumes:
         return ""
     groups = volume_groups(inputs)
     labels = [group.label for group in groups if set(headline.volumes) <= set(group.volumes)]
@@ -118,7 +118,7 @@ def about_snr(
     with suppress(NotMeasurableError):
         yield from _about_air(
             inputs,
-            sources.air(headline.volumes or inputs.series.main),
+            sources.air(headline.volumes or inputs.contrasts.main),
             headline,
             by_method.get("air-sd"),
         )
@@ -146,7 +146,7 @@ def _unmeasured(
 
 
 def _about_repeats(inputs: SnrInputs, by_method: dict[str, Measurement]) -> Iterator[Notice]:
-    main, count, repeat = inputs.series.main, inputs.series.count, inputs.repeat
+    main, count, repeat = inputs.contrasts.main, inputs.contrasts.count, inputs.repeat
     if len(main) < count:
         yield Notice.note(
             "mixed-contrast",
@@ -219,11 +219,11 @@ def _about_air(
         )
     yield from _distribution("air", "air", air)
     if in_air and in_air.sigma and headline.sigma:
-        share = in_air.sigma / headline.sigma
+        fraction = in_air.sigma / headline.sigma
         if _disagree(in_air.sigma, headline.sigma):
             yield Notice.warning(
                 "air-disagrees",
-                f"The air gives {share:.2f} times the σ that is found in the signal ROI by "
+                f"The air gives {fraction:.2f} times the σ that is found in the signal ROI by "
                 f"{METHOD_WORDS[headline.method]}.",
                 "Do not rely on the air methods here.",
                 "The air has another σ than the signal ROI",

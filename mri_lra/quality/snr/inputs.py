@@ -25,7 +25,7 @@ _SMOOTHING = 1.5
 
 MISALIGNED = 0.6  # voxels
 _MOST_GAIN = 1.1
-# Chosen: the least share of the noise by which independent repeats differ, in tissue and in air.
+# Chosen: the least fraction of the noise by which independent repeats differ, in tissue and in air.
 _OWN_NOISE, _OWN_NOISE_IN_AIR = 0.5, 0.85
 
 
@@ -73,8 +73,8 @@ class Agreement:
 
 def agreement(body_map: BodyMap, first: NDArray[Any], second: NDArray[Any]) -> Agreement:
     """Compare two volumes. Motion leaves a difference on edges in proportion to their slope."""
-    slices = body_map.telling_slices(8)
-    a, b = body_map.pile(first, slices), body_map.pile(second, slices)
+    slices = body_map.representative_slices(8)
+    a, b = body_map.take_slices(first, slices), body_map.take_slices(second, slices)
     bright, identical = body_map.bright[slices], bool(np.array_equal(a, b))
     if identical or not a[bright].any() or min(a.shape[1:]) < 8:
         return Agreement(0.0, 1.0, identical)
@@ -146,12 +146,12 @@ class SnrInputs:
         return magnitude(self.scan.volumes)
 
     @cached_property
-    def series(self) -> Contrasts:
+    def contrasts(self) -> Contrasts:
         return Contrasts(self.volumes, self.scan.acquisition.get("bvals"))
 
     @property
     def main_volume(self) -> int:
-        return self.series.main[0]
+        return self.contrasts.main[0]
 
     @cached_property
     def body_map(self) -> BodyMap:
@@ -191,7 +191,7 @@ class SnrInputs:
 
     def region(self, roi: Roi) -> Region:
         """The ROI's finite voxels, in its own volume or in those of the main contrast."""
-        volumes = self.series.main if roi.volume is None else (roi.volume,)
+        volumes = self.contrasts.main if roi.volume is None else (roi.volume,)
         region = Region(roi, self.scan.slice_axis, volumes)
         finite = np.isfinite(region.take(self.volumes)).all(axis=1)
         if finite.all():
@@ -245,7 +245,7 @@ class SnrInputs:
 
     def next_like(self, volume: int) -> int:
         """The nearest other volume with the same contrast."""
-        others = [other for other in self.series.like(volume) if other != volume]
+        others = [other for other in self.contrasts.like(volume) if other != volume]
         if not others:
             raise NotMeasurableError("no other volume of the series has the same contrast")
         return min(others, key=lambda other: abs(other - volume - 0.1))

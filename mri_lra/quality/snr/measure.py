@@ -14,7 +14,7 @@ import numpy as np
 from mri_lra.quality.results import ALL_ROIS, Contrast, Measurement, Point
 from mri_lra.quality.snr.background import sd_over_sigma, true_snr
 from mri_lra.quality.snr.inputs import SnrInputs
-from mri_lra.quality.snr.methods import Z_95, Gauge, Noise, SnrMethod, Sources
+from mri_lra.quality.snr.methods import Z_95, Noise, NoiseOnSlices, SnrMethod, Sources
 from mri_lra.quality.snr.sampling import NotMeasurableError, Region, correlation_from_neighbours
 
 _FEWEST_VOXELS = 9
@@ -47,8 +47,8 @@ class Signal:
         correlation = correlation_from_neighbours(inputs.model.correlation)
         self._inflation = {flat: region.inflation(correlation, flat) for flat in (False, True)}
         self.volume_means: list[float] = []
-        if inputs.series.count > 1 and region.roi.volume is None and region.roi.size:
-            every = region.take(inputs.volumes, range(inputs.series.count))
+        if inputs.contrasts.count > 1 and region.roi.volume is None and region.roi.size:
+            every = region.take(inputs.volumes, range(inputs.contrasts.count))
             self.volume_means = every.mean(axis=0).tolist()
 
     def require_usable(self, slices: Sequence[int] | None = None) -> None:
@@ -60,11 +60,11 @@ class Signal:
         if blank.mean() > 0.1:
             raise NotMeasurableError(f"{blank.mean():.0%} of the ROI is masked or zero-filled")
 
-    def estimate(self, gauge: Gauge, slices: Sequence[int] | None = None) -> Estimate:
+    def estimate(self, noise_on: NoiseOnSlices, slices: Sequence[int] | None = None) -> Estimate:
         self.require_usable(slices)
         values = self._values[self.region.rows(slices)]
-        share = self._inflation[slices is not None] / values.size
-        return _estimate(float(values.mean()), sqrt(share), gauge(slices))
+        fraction = self._inflation[slices is not None] / values.size
+        return _estimate(float(values.mean()), sqrt(fraction), noise_on(slices))
 
     def by_volume(self, whole: Estimate) -> dict[int, Estimate]:
         """Each volume's mean over the one σ: noise does not depend on contrast."""
@@ -108,14 +108,14 @@ def measure_roi(method: SnrMethod, signal: Signal, before: Sources, after: Sourc
     )
     try:
         signal.require_usable()
-        gauge = method.gauge(before, region)
-        whole = signal.estimate(gauge)
+        noise_on = method.noise_on(before, region)
+        whole = signal.estimate(noise_on)
     except NotMeasurableError as problem:
         return Row(replace(unmeasured, reason=str(problem)), None, {}, {})
     slices = {}
     for index in region.rows_by_slice:
         with suppress(NotMeasurableError):
-            slices[index] = signal.estimate(gauge, [index])
+            slices[index] = signal.estimate(noise_on, [index])
     volumes = signal.by_volume(whole)
     measurement = replace(
         unmeasured,
@@ -135,7 +135,9 @@ def measure_roi(method: SnrMethod, signal: Signal, before: Sources, after: Sourc
 
 def _apparent(method: SnrMethod, region: Region, after: Sources) -> float | None:
     try:
-        snr = abs(float(region.take(after.volumes).mean())) / method.gauge(after, region)(None).sd
+        snr = (
+            abs(float(region.take(after.volumes).mean())) / method.noise_on(after, region)(None).sd
+        )
     except NotMeasurableError:
         return None
     return snr if np.isfinite(snr) else None

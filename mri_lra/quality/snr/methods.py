@@ -42,7 +42,7 @@ class Noise:
     as_factor: bool = False
 
 
-Gauge = Callable[[Sequence[int] | None], Noise]
+NoiseOnSlices = Callable[[Sequence[int] | None], Noise]
 """The noise of one ROI on the given slices, or on all. It may raise NotMeasurableError."""
 
 
@@ -56,7 +56,7 @@ class Sources:
         )
         self._air: dict[tuple[int, ...], Background | str] = {}
 
-    def subtraction(self, region: Region) -> Gauge:
+    def subtraction(self, region: Region) -> NoiseOnSlices:
         volume = region.volumes[0]
         second = self.inputs.partner(volume)
         if self.apparent:
@@ -65,9 +65,9 @@ class Sources:
         difference = region.take(self.volumes, [volume]) - region.take(second[..., None], [0])
         return self._in_signal(NoiseSample(region, difference / np.sqrt(2)))
 
-    def temporal(self, region: Region) -> Gauge:
+    def temporal(self, region: Region) -> NoiseOnSlices:
         volumes = region.volumes
-        volumes = volumes if len(volumes) > 1 else self.inputs.series.like(volumes[0])
+        volumes = volumes if len(volumes) > 1 else self.inputs.contrasts.like(volumes[0])
         if len(volumes) < 3:
             raise NotMeasurableError(
                 f"it needs 3 volumes of one contrast, and the series has {len(volumes)}"
@@ -82,18 +82,18 @@ class Sources:
         contrasts = (values[:, 1:] - values.cumsum(axis=1)[:, :-1] / count) / np.sqrt(1 + 1 / count)
         return self._in_signal(NoiseSample(region, contrasts, centred=False))
 
-    def noise_scan(self, region: Region) -> Gauge:
+    def noise_scan(self, region: Region) -> NoiseOnSlices:
         self._only_on_input()
         background = self.noise_only(region)
 
-        def gauge(slices: Sequence[int] | None) -> Noise:
+        def noise_on(slices: Sequence[int] | None) -> Noise:
             own = background.sample.region is region
             spread = background.sample.spread(slices) if own else background.whole
             return _from_sd(background, spread, shared=not own)
 
-        return gauge
+        return noise_on
 
-    def noise_map(self, region: Region) -> Gauge:
+    def noise_map(self, region: Region) -> NoiseOnSlices:
         self._only_on_input()
         if self.inputs.model.sigma == 0:
             raise NotMeasurableError("the noise model holds no noise")
@@ -108,14 +108,14 @@ class Sources:
             as_factor=True,
         )
 
-    def air_sd(self, region: Region) -> Gauge:
+    def air_sd(self, region: Region) -> NoiseOnSlices:
         air = self.air(region.volumes)
         if self.apparent:  # Denoised air has no known distribution: keep the input's factor.
             factor = self._input.air(region.volumes).sd_factor
             return self._in_air(region, lambda spread: _plain(spread, factor))
         return self._in_air(region, lambda spread: _from_sd(air, spread, shared=True))
 
-    def air_mean(self, region: Region) -> Gauge:
+    def air_mean(self, region: Region) -> NoiseOnSlices:
         self._only_on_input()
         air = self.air(region.volumes)
         if (coils := air.coils) is None:
@@ -128,7 +128,7 @@ class Sources:
 
         return self._in_air(region, noise)
 
-    def plain_air_sd(self, region: Region) -> Gauge:
+    def plain_air_sd(self, region: Region) -> NoiseOnSlices:
         return self._in_air(region, _plain)
 
     def air(self, volumes: tuple[int, ...]) -> Background:
@@ -188,17 +188,17 @@ class Sources:
             "the air", region, region.take(self.volumes), blank, bool(signed), inputs.coils
         )
 
-    def _in_air(self, region: Region, noise: Callable[[Spread], Noise]) -> Gauge:
+    def _in_air(self, region: Region, noise: Callable[[Spread], Noise]) -> NoiseOnSlices:
         air = self.air(region.volumes)
         return lambda slices: noise(air.near(slices or list(region.rows_by_slice)))
 
-    def _in_signal(self, sample: NoiseSample) -> Gauge:
-        def gauge(slices: Sequence[int] | None) -> Noise:
+    def _in_signal(self, sample: NoiseSample) -> NoiseOnSlices:
+        def noise_on(slices: Sequence[int] | None) -> Noise:
             spread = sample.spread(slices)
             coils = self.inputs.floor_coils
             return Noise(spread.sd, spread.relative_sd_error, spread.count, coils, in_signal=True)
 
-        return gauge
+        return noise_on
 
     def _only_on_input(self, applies: bool = True) -> None:
         if self.apparent and applies:
@@ -230,7 +230,7 @@ class SnrMethod:
     title: str
     formula: str
     assumptions: str
-    gauge: Callable[[Sources, Region], Gauge]
+    noise_on: Callable[[Sources, Region], NoiseOnSlices]
     needs: Callable[[SnrInputs], bool] = lambda inputs: True
 
 
@@ -245,7 +245,7 @@ METHODS = (
         "σ = SD(A − B) / √2 in the signal ROI",
         "The repeats are aligned and differ only by independent noise.",
         Sources.subtraction,
-        lambda inputs: inputs.repeat is not None or inputs.series.count > 1,
+        lambda inputs: inputs.repeat is not None or inputs.contrasts.count > 1,
     ),
     SnrMethod(
         "temporal",
@@ -254,7 +254,7 @@ METHODS = (
         "σ = RMS over the ROI of each voxel's SD over time",
         "The volumes are independent repeats; drift, motion and physiology count as noise.",
         Sources.temporal,
-        lambda inputs: inputs.series.count > 2,
+        lambda inputs: inputs.contrasts.count > 2,
     ),
     SnrMethod(
         "noise-scan",

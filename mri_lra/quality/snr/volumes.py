@@ -25,7 +25,7 @@ class VolumeGroup:
 
 def volume_groups(inputs: SnrInputs) -> list[VolumeGroup]:
     """Shells or echoes where the header has them, and else the volumes that are equally bright."""
-    count = inputs.series.count
+    count = inputs.contrasts.count
     if count == 1:
         return [VolumeGroup("", (0,))]
     if (b_values := _b_values(inputs.scan)) is not None:
@@ -39,7 +39,7 @@ def volume_groups(inputs: SnrInputs) -> list[VolumeGroup]:
     left = set(range(count))
     for volume in (inputs.main_volume, *range(count)):
         if volume in left:
-            like = inputs.series.main if not groups else inputs.series.like(volume)
+            like = inputs.contrasts.main if not groups else inputs.contrasts.like(volume)
             groups.append(tuple(sorted(left.intersection(like) | {volume})))
             left -= set(groups[-1])
     if len(groups) == 1:
@@ -49,7 +49,7 @@ def volume_groups(inputs: SnrInputs) -> list[VolumeGroup]:
 
 def volume_labels(inputs: SnrInputs) -> list[str]:
     """Each volume's b-value, echo time, time or contrast; empty if nothing tells them apart."""
-    scan, count = inputs.scan, inputs.series.count
+    scan, count = inputs.scan, inputs.contrasts.count
     if count == 1:
         return [""]
     if (b_values := _b_values(scan)) is not None:
@@ -57,7 +57,7 @@ def volume_labels(inputs: SnrInputs) -> list[str]:
     if echoes := _echo_labels(scan):
         return echoes
     groups, step = volume_groups(inputs), time_step(scan)
-    if len(inputs.series.main) > count / 2 and step:
+    if len(inputs.contrasts.main) > count / 2 and step:
         return [f"t = {volume * step:.5g} s" for volume in range(count)]
     labels = {volume: group.label for group in groups for volume in group.volumes}
     return [labels[volume] if len(groups) > 1 else "" for volume in range(count)]

@@ -45,11 +45,11 @@ class BodyMap:
         """View an array of this layout in the scan's own axis order."""
         return np.moveaxis(array, 0, self.slice_axis)
 
-    def pile(self, volume: NDArray[Any], slices: Any = slice(None)) -> NDArray[np.float32]:
+    def take_slices(self, volume: NDArray[Any], slices: Any = slice(None)) -> NDArray[np.float32]:
         """Slices of another volume on the scan's grid, in this layout's axis order."""
-        return _pile(volume, self.slice_axis, slices)
+        return _take_slices(volume, self.slice_axis, slices)
 
-    def telling_slices(self, most: int) -> NDArray[np.intp]:
+    def representative_slices(self, most: int) -> NDArray[np.intp]:
         """Up to `most` evenly spread slices that hold a good part of the object."""
         areas = self.bright.sum(axis=(1, 2))
         return evenly(np.flatnonzero(areas >= 0.3 * areas.max()), most)
@@ -63,7 +63,7 @@ def evenly(items: NDArray[np.intp], most: int) -> NDArray[np.intp]:
 
 
 def map_body(volume: NDArray[Any], slice_axis: int, padding: Mask | None = None) -> BodyMap:
-    image = _pile(volume, slice_axis)
+    image = _take_slices(volume, slice_axis)
     blank = blank_areas(image) | ~np.isfinite(np.moveaxis(volume, slice_axis, 0))
     if padding is not None:
         blank |= np.moveaxis(padding, slice_axis, 0)
@@ -89,7 +89,7 @@ def shrink(mask: Mask, reach: int) -> Mask:
     return ~grow(~mask, reach)
 
 
-def _pile(volume: NDArray[Any], axis: int, slices: Any = slice(None)) -> NDArray[np.float32]:
+def _take_slices(volume: NDArray[Any], axis: int, slices: Any = slice(None)) -> NDArray[np.float32]:
     planes = np.array(np.moveaxis(volume, axis, 0)[slices], np.float32, order="C")
     planes[~np.isfinite(planes)] = 0
     return planes

@@ -43,10 +43,10 @@ def place_air(body_map: BodyMap, tiles: Tiles, phase_axis: int | None) -> AirRoi
     clean = ~tiles.touch(near | body_map.blank)
     sheltered = clean & ~tiles.touch(shadow)
     enough = sheltered.sum() * tiles.side**2 >= ENOUGH_AIR
-    filled = _share(body_map.blank, ~body_map.body)
+    filled = _fraction(body_map.blank, ~body_map.body)
     scarce = clean.sum() * tiles.side**2 < ENOUGH_AIR
     masked = (filled > 0.5 and not enough) or (filled > 0.2 and scarce)
-    if masked or _share(body_map.blank, ~(body_map.body | shadow)) > 0.8:
+    if masked or _fraction(body_map.blank, ~(body_map.body | shadow)) > 0.8:
         return AirRois(
             problem=f"the air is masked or zero-filled ({filled:.0%} of it holds no data)"
         )
@@ -79,7 +79,7 @@ def _quiet_band(means: NDArray[np.floating], bands: list[Mask], corners: Mask) -
     return band & (means[band].mean() <= means[corners].mean() + 3 * error)
 
 
-def _share(part: Mask, whole: Mask) -> float:
+def _fraction(part: Mask, whole: Mask) -> float:
     return int(np.count_nonzero(part & whole)) / (int(np.count_nonzero(whole)) or 1)
 
 

@@ -39,11 +39,11 @@ def place_signal(body_map: BodyMap, tiles: Tiles, model: NoiseModel) -> dict[str
 
 
 def _phantom(body_map: BodyMap) -> Mask | None:
-    trial = [_flood_ellipse(body_map, index) for index in body_map.telling_slices(7)]
+    trial = [_flood_ellipse(body_map, index) for index in body_map.representative_slices(7)]
     if sum(ellipse is not None for ellipse in trial) < 0.7 * len(trial):
         return None
     mask = np.zeros(body_map.image.shape, bool)
-    for index in body_map.telling_slices(len(mask)):
+    for index in body_map.representative_slices(len(mask)):
         if (ellipse := _flood_ellipse(body_map, index)) is not None:
             mask[index] = ellipse
     return mask
@@ -116,8 +116,8 @@ def _tissues(body_map: BodyMap, tiles: Tiles, model: NoiseModel) -> Iterator[Mas
         fewest = max(fewest, 4, 0.04 * members.sum())
         left &= distance > _TISSUE_GAP + 2 * scatter
         company = ndimage.gaussian_filter(members.astype(float), (0, 1.5, 1.5), mode="constant")
-        share = _VOXELS_PER_TISSUE // int(members.any(axis=(1, 2)).sum())
-        yield tiles.voxels(tiles.best(members, company, share))
+        quota = _VOXELS_PER_TISSUE // int(members.any(axis=(1, 2)).sum())
+        yield tiles.voxels(tiles.best(members, company, quota))
 
 
 def _uniform(body_map: BodyMap, tiles: Tiles, inside: Mask, model: NoiseModel) -> Mask:

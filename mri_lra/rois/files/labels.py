@@ -30,7 +30,7 @@ Names = Mapping[Key, str]
 """A ROI's name by its layer (the fourth axis) and label value."""
 
 _MOST_LABELS = 500
-_OUTSIDE = 0.02  # the share of a ROI that resampling may push over the edge
+_OUTSIDE = 0.02  # the fraction of a ROI that resampling may push over the edge
 # Version 1 had no such key, and percent-encoded its names, which Slicer shows as they stand.
 _VERSION_KEY, _VERSION = "mri_lra_segmentation_version", "2"
 _VERSION_1_FIELDS = {"ID", "Name", "Extent", "Layer", "LabelValue"}
@@ -93,14 +93,14 @@ def _place(
 ) -> tuple[dict[Key, Indices], dict[Key, str]]:
     """Each label's voxels on the scan's grid, and the problem of each that cannot be used."""
     problems = {key: "is empty. Paint it, or remove it." for key in names if key not in drawn}
-    shares: dict[Key, float] = {}
+    fractions: dict[Key, float] = {}
     if reoriented(labels, scan) is None and labels.oriented and scan.oriented:
-        shares = {key: _share_used(drawn[key], labels, scan) for key in names if key in drawn}
+        fractions = {key: _fraction_used(drawn[key], labels, scan) for key in names if key in drawn}
     problems |= {
         key: f"is out of bounds: it lies outside {scan.name}, wholly or in part. Register or "
         f"crop the mask, or select the stack it was drawn on with {spelled('series')}."
-        for key, share in shares.items()
-        if not share
+        for key, fraction in fractions.items()
+        if not fraction
     }
     placed = _voxels_by_label(on_grid(labels, scan)) if len(problems) < len(names) else {}
     for key in names:
@@ -108,12 +108,14 @@ def _place(
             problem = f"is empty: it holds no voxel centre of {scan.name}. Enlarge it."
             problems.setdefault(key, problem)
     if cut := [
-        key for key, share in shares.items() if key not in problems and share < 1 - _OUTSIDE
+        key
+        for key, fraction in fractions.items()
+        if key not in problems and fraction < 1 - _OUTSIDE
     ]:
         more = f" So do {len(cut) - 1} more." if len(cut) > 1 else ""
         text = (
             f"ROI {names[cut[0]]!r} reaches past the slices of {scan.name}; "
-            f"{shares[cut[0]]:.0%} of it is used.{more}"
+            f"{fractions[cut[0]]:.0%} of it is used.{more}"
         )
         notices.append(Notice.warning("roi-cut", text).about(labels.name))
     return placed, problems
@@ -162,10 +164,10 @@ def _map_names(stem: str, count: int, lookup: Lookup | None) -> Names:
     }
 
 
-def _share_used(voxels: Indices, labels: Scan, scan: Scan) -> float:
+def _fraction_used(voxels: Indices, labels: Scan, scan: Scan) -> float:
     """A ROI may reach past the first and last slice, as a thin slab cuts through anatomy.
 
-    The share is 0 for one that misses the slices, or that leaves them sideways.
+    The fraction is 0 for one that misses the slices, or that leaves them sideways.
     """
     mapping = np.linalg.solve(scan.affine, labels.affine)
     points = np.array(np.unravel_index(voxels, spatial_grid(labels)))

@@ -114,7 +114,11 @@ def neighbourhoods(counts: Shape) -> tuple[Floats, Floats]:
 
 
 def quietness(relative_power: Floats, counts: Shape) -> Floats:
-    """A weight up to 1 for each coefficient whose neighbours have just the expected power."""
+    """A weight up to 1 for each coefficient whose neighbours have just the expected power.
+
+    If their mean power lies e SDs above the margin, it is ``(2 / (2 + e²))²``. Both arrays are
+    shaped ``(block, coefficient)``.
+    """
     neighbours, spread = neighbourhoods(counts)
     excess = relative_power @ neighbours
     excess -= 1 / spread - np.float32(fitted.QUIET_MARGIN)
