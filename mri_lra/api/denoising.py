@@ -25,11 +25,11 @@ from mri_lra.errors import InputError
 from mri_lra.grouping.given_phase import assign_phases
 from mri_lra.io import StrPath
 from mri_lra.io.contents import Selectors
+from mri_lra.io.discovery import only_stack
 from mri_lra.io.objects.adapters import MemoryImage, is_subject, open_image
 from mri_lra.io.objects.lists import is_image_list, open_list
 from mri_lra.io.objects.tensors import load_torchio
 from mri_lra.io.output.sinks import Written
-from mri_lra.io.single import only_stack
 from mri_lra.options import Keywords
 
 if TYPE_CHECKING:

@@ -20,9 +20,9 @@ from mri_lra.core.scan import Kind, Scan
 from mri_lra.errors import InputError, OptionError
 from mri_lra.io import StrPath, discover
 from mri_lra.io.contents import Contents, Selectors, Stack, select
+from mri_lra.io.discovery import only_stack
 from mri_lra.io.objects.adapters import open_image
 from mri_lra.io.objects.lists import is_image_list
-from mri_lra.io.single import only_stack
 from mri_lra.noise.model import NoiseModel
 from mri_lra.options import OPTIONS, DenoiseOptions, GivenKind
 

@@ -17,11 +17,10 @@ from mri_lra.core.threads import thread_count
 from mri_lra.denoising.family import join, model_of
 from mri_lra.grouping.families import find_families
 from mri_lra.io.contents import Selectors
-from mri_lra.io.discovery import StrPath
+from mri_lra.io.discovery import StrPath, only_stack
 from mri_lra.io.formats.volume import files_written
 from mri_lra.io.output.sinks import require_grid, stage_like
 from mri_lra.io.output.transaction import Output
-from mri_lra.io.single import only_stack
 from mri_lra.noise.estimation.estimate import estimate
 from mri_lra.noise.estimation.noise_volumes import count_noise_volumes
 from mri_lra.noise.model import NoiseModel

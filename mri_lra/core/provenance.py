@@ -67,10 +67,5 @@ def sidecar_mark(suffix: str, content: bytes) -> str:
     return f"{suffix.lstrip('.')}={zlib.crc32(content):08x}"
 
 
-def has_own_line(text: object) -> bool:
-    """Whether a header's text says that this package wrote the file, denoised or not."""
-    return _DENOISED in str(text) or _WRITTEN in str(text)
-
-
 def _short(value: object) -> str:
     return f"{value:.6g}" if isinstance(value, float) else str(value).replace(" ", "")

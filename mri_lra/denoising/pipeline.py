@@ -171,18 +171,20 @@ class Pipeline:
 
     def _denoise(self, white: Floats, volumes: Sequence[Volume], span: Span) -> Floats:
         batch = Batch(self._scan.name, white, self.method, self.settings, self.context.part(*span))
-        self.run_stages(BATCH_STAGES, batch)
+        for stage in self.each(BATCH_STAGES):
+            stage.apply(batch)
         # The mean of the rest of the series, if it is there, counts as the last volume.
         owners = np.minimum(batch.details[:, 0] // volumes[0].width, len(volumes) - 1)
         indices = np.array([volume.index for volume in volumes])[owners]
         self._note_details(batch.details[:, 1:], white.shape[1:], indices)
         return batch.denoised
 
-    def run_stages(self, stages: Sequence[Stage[Work]], work: Work) -> None:
+    def each(self, stages: Sequence[Stage[Work]]) -> Iterator[Stage[Work]]:
+        """The stages that are switched on. Each is timed until the next is asked for."""
         for stage in stages:
             if stage.is_on(self._options):
                 with self.timed(stage.name):
-                    stage.apply(work)
+                    yield stage
 
     def _finish(self, prepared: _Prepared, denoised: Floats) -> None:
         white, normalised = prepared.white, prepared.normalised

@@ -81,23 +81,23 @@ def denoise_scan(
         stored = fitted if isinstance(fitted, StoredPhase) else None
         faint = faint_volumes(oriented, model, images)
 
-        def denoise(model: NoiseModel) -> VolumeChoice:
-            pipeline.start()
-            volumes = _volumes(
-                oriented, images, model, result, stored, options, pipeline.context.threads
-            )
-            noisy = [volume for volume in volumes if volume.index not in faint]
-            return _denoise(pipeline, noisy, options.volumes)
+        def volumes_under(model: NoiseModel) -> list[Volume]:
+            threads = pipeline.context.threads
+            volumes = _volumes(oriented, images, model, result, stored, options, threads)
+            return [volume for volume in volumes if volume.index not in faint]
 
         report(0)
         result[..., images:] = scan.volumes[..., images:]
         result[..., faint] = scan.volumes[..., faint]
-        choice = denoise(model) if images else VolumeChoice(False, "there is no noise")
+        choice = VolumeChoice(False, "there is no noise")
+        if images:
+            choice = _denoise(pipeline, volumes_under(model), options.volumes)
         safer = safer_model(model, pipeline.symptoms, options)
         if (safer.sigma, safer.coils) != (model.sigma, model.coils):
-            choice = denoise(safer)
+            choice = _denoise(pipeline, volumes_under(safer), options.volumes)
         model = safer
-        pipeline.run_stages(SCAN_STAGES, WholeScan(scan.volumes, result, options))
+        for stage in pipeline.each(SCAN_STAGES):
+            stage.apply(WholeScan(scan.volumes, result, options))
         report(1)
     warnings = [*scan.warnings, *_warnings(oriented, options, model)]
     if faint:
@@ -163,6 +163,7 @@ def _volumes(
 
 def _denoise(pipeline: Pipeline, volumes: Sequence[Volume], asked: VolumeMode) -> VolumeChoice:
     """Denoise the volumes jointly, in sets, or else one at a time."""
+    pipeline.start()
     empty = [volume for volume in volumes if len(volumes) > 1 and volume.is_empty]
     filled = [volume for volume in volumes if volume not in empty]
     choice = choose_beforehand(len(filled), pipeline.method, asked)

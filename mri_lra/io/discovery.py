@@ -6,17 +6,20 @@ import os
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from mri_lra.core.notice import Notice, spelled
-from mri_lra.core.outcome import Outcome
+from mri_lra.core.outcome import Outcome, refusal
+from mri_lra.core.scan import Scan
 from mri_lra.errors import InputError
 from mri_lra.io import sidecars
-from mri_lra.io.contents import Contents, Series
+from mri_lra.io.contents import Contents, Series, Stack, listing
 from mri_lra.io.files import tree
 from mri_lra.io.files.faults import parsing
 from mri_lra.io.files.incomplete import Unfinished
 from mri_lra.io.files.names import USUAL_SUFFIXES, split_suffix, volume_format
 from mri_lra.io.formats.volume import files_written, open_volume
+from mri_lra.io.objects.adapters import open_image
 
 StrPath = str | os.PathLike[str]
 
@@ -128,3 +131,25 @@ def find_volumes(paths: Sequence[Path]) -> list[Series]:
             )
         taken.update(found[-1].paths)
     return found
+
+
+def only_stack(contents: Contents) -> Stack:
+    """Phase images and maps are passed over if there is another."""
+    found = [stack for stack in contents.stacks if not refusal(stack)] or contents.stacks
+    if len(found) > 1:
+        raise InputError(
+            f"{contents.path}: it holds {len(found)} stacks "
+            f"({listing(stack.name for stack in found)}), and one is needed. Give that one."
+        )
+    return found[0]
+
+
+def read_one(image: Any) -> Scan:
+    """Load a path or an object outside a run, where no output can endanger its files."""
+    if not isinstance(image, str | os.PathLike):
+        return only_stack(open_image(image).contents).load()
+    contents = discover(image)
+    if damage := next((series.damage for series in contents.series if series.damage), None):
+        raise InputError(damage)
+    contents.require_stacks()
+    return only_stack(contents).load()

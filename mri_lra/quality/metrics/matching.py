@@ -12,8 +12,8 @@ from mri_lra.core.announcing import announce
 from mri_lra.core.geometry import mask_notices, mask_on, reoriented
 from mri_lra.core.scan import Scan
 from mri_lra.errors import InputError
+from mri_lra.io.discovery import read_one
 from mri_lra.io.objects.adapters import channel_first_notices, is_image_object
-from mri_lra.io.single import read_one
 from mri_lra.quality.metrics.pair import Pair
 
 
