@@ -234,7 +234,7 @@ class DenoiseOptions(NoiseOptions):
     )
     strength: float = _option(
         1.0,
-        "The share of the removed noise that is taken out, from 0 (none) to 1. "
+        "The fraction of the removed noise that is taken out, from 0 (none) to 1. "
         "About 0.7 keeps a natural texture for reading by eye.",
         kind=float,
         limits=(0, 1),

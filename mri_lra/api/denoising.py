@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from mri_lra.api.families import denoise_groups
 from mri_lra.api.inputs import ImageLike, ImageObject, Request, denoising_request, is_path
 from mri_lra.api.plan import nothing_usable
-from mri_lra.api.storing import denoise_files, stored_records, with_provenance
+from mri_lra.api.storing import marked_results, run_on_files, stored_records
 from mri_lra.core.announcing import announce
 from mri_lra.core.notice import Notice
 from mri_lra.core.outcome import refusal
@@ -168,7 +168,7 @@ def _denoise_image(
     if isinstance(results, InputError):
         raise results
     clipped: Counter[str] = Counter()
-    result = opened.rebuild(with_provenance(results, mask is not None), clipped)
+    result = opened.rebuild(marked_results(results, mask is not None), clipped)
     # Only results that were stored as integers have had their clipping counted.
     return result, stored_records(results, Written(clipped=clipped, rounded=bool(clipped)))
 
@@ -280,7 +280,7 @@ def denoise_file(
     >>> record.method, record.mode, record.output.name
     ('apcas', 'slice', 'clean.nrrd')
     """
-    run = denoise_files(
+    run = run_on_files(
         input,
         output,
         series=series,

@@ -116,5 +116,5 @@ def _filled(target: Scan, voxels: NDArray[Any], scan: Scan) -> Scan:
         data=np.asfortranarray(voxels).reshape(target.data.shape, order="F"),
         already_denoised=scan.already_denoised,
         source=replace(target.source, history=scan.source.history),
-        warnings=(*scan.warnings, *notes),
+        warnings=(*scan.notices, *notes),
     )

@@ -118,7 +118,7 @@ def survey_noise(
     with rules.transaction() as transaction:
         for family in find_families(plan.groups, options, {}):
             scans = [stack.load() for stack in family.stacks]
-            warnings = tuple(dict.fromkeys(notice for scan in scans for notice in scan.warnings))
+            warnings = tuple(dict.fromkeys(notice for scan in scans for notice in scan.notices))
             shared = _estimate(replace(join(scans), warnings=warnings), request, len(scans))
             for index, (stack, scan) in enumerate(zip(family.stacks, scans, strict=True)):
                 model = models[stack] = model_of(shared, index, len(scans))
@@ -137,7 +137,7 @@ def _estimate(scan: Scan, request: Request, echoes: int = 1) -> NoiseModel:
     options = request.options_for(scan)
     if options.slice_axis is not None:
         scan = replace(scan, slice_axis=options.slice_axis)
-    announce(*scan.warnings, subject=scan.name)
+    announce(*scan.notices, subject=scan.name)
     if scan.already_denoised:
         text = "mri-lra has denoised it, so this is not the scanner's noise."
         announce(Notice.warning("already-denoised", text), subject=scan.name)

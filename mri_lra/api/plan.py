@@ -157,7 +157,7 @@ def _existing(paths: Sequence[Path]) -> list[str]:
 
 def _rows(series: Series, chosen: Sequence[Stack], in_folder: bool) -> Iterator[dict[str, Any]]:
     if series.damage:
-        yield {"action": "fail", "reason": series.damage}
+        yield {"action": "fail", "reason": str(series.damage)}
         return
     aside = "skip" if all(map(refusal, chosen)) else "carry"
     for stack in chosen:

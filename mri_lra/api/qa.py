@@ -15,7 +15,7 @@ from mri_lra.api.reporting import DRAWING
 from mri_lra.api.snr import SliceOrder
 from mri_lra.api.snr_inputs import SnrReader
 from mri_lra.core.announcing import announce
-from mri_lra.core.notice import Notice
+from mri_lra.core.notice import Notice, spelled
 from mri_lra.core.progress import Progress
 from mri_lra.core.scan import Scan
 from mri_lra.core.threads import thread_count
@@ -210,9 +210,10 @@ class _Findings:
             raise InputError(f"{self.history.path}: it holds no measurement. Give scans to add.")
         if not result.scans:
             reasons = listing(f"{item.name}: {item.error or item.reason}" for item in left_out)
+            overrule = f" If it is a magnitude image, say so with {spelled('kind', 'magnitude')}."
             raise InputError(
                 f"{plan.contents.path}: no phantom scan was measured ({reasons}). "
-                "Give a scan of a uniform phantom."
+                f"Give a scan of a uniform phantom.{overrule if plan.skipped_stacks else ''}"
             )
         for label in idle_scopes(limits, known):
             text = f"in the limits, {label} fits no measurement."

@@ -53,7 +53,7 @@ def _is_loose_file(source: object) -> bool:
 
 
 def unreadable(name: str, error: str) -> LeftOut:
-    return LeftOut(name=name, reason=_UNREADABLE, failed=True, error=error)
+    return LeftOut(name=name, reason=_UNREADABLE, failed=True, error=str(error))
 
 
 def explained(rejection: Rejection, known: Sequence[Reading], new: Collection[str]) -> LeftOut:

@@ -69,7 +69,7 @@ def assess(
     from mri_lra.quality.assess import assess_stack
     from mri_lra.quality.snr.inputs import KnownRun, SnrInputs
 
-    scan = replace(original, slice_axis=record.slice_axis, warnings=record.warnings)
+    scan = replace(original, slice_axis=record.slice_axis, warnings=record.notices)
     own_model = None
     if _overrides_noise(request):  # what the user gave is judged by what the scan itself shows
         own_model = estimate(scan, NoiseOptions(), thread_count(request.options.threads))

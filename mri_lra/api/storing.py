@@ -46,7 +46,7 @@ class FileRun:
     failures: list[Outcome]
 
 
-def denoise_files(
+def run_on_files(
     source: StrPath | Sequence[StrPath],
     output: StrPath,
     *,
@@ -112,11 +112,11 @@ def denoise_files(
 def stage_group(
     group: Group, results: Sequence[Denoised], masked: bool, sink: Sink, transaction: Transaction
 ) -> list[Record]:
-    written = sink.stage(group, with_provenance(results, masked), transaction)
+    written = sink.stage(group, marked_results(results, masked), transaction)
     return stored_records(results, written)
 
 
-def with_provenance(results: Sequence[Denoised], masked: bool) -> Results:
+def marked_results(results: Sequence[Denoised], masked: bool) -> Results:
     """Each denoised scan with its provenance, which it also remembers for a later `write`."""
     marked = []
     for _, scan, record in results:
@@ -131,7 +131,7 @@ def stored_records(results: Sequence[Denoised], written: Written) -> list[Record
     """The records with their outputs and what storing did to them. Their warnings are issued."""
     records = []
     for _, scan, record in results:
-        warnings = (*record.warnings, *written.clipping(scan), *_rounding(scan, record, written))
+        warnings = (*record.notices, *written.clipping(scan), *_rounding(scan, record, written))
         announce(*warnings, subject=record.name)
         if lost := written.lost.get(scan.name):
             text = f"the output format does not keep {'; '.join(lost)}"

@@ -50,11 +50,11 @@ def command(
     **keywords: Any,
 ) -> None:
     """Denoise a scan, or every magnitude series of a DICOM export, and keep the metadata."""
-    from mri_lra.api.storing import denoise_files
+    from mri_lra.api.storing import run_on_files
     from mri_lra.denoising.record import summary_lines
 
     with progress_bar("Denoising", quiet) as progress:
-        run = denoise_files(source, output, progress=progress, **keywords)
+        run = run_on_files(source, output, progress=progress, **keywords)
     if json:
         print_json(_result(run))
     elif not quiet:

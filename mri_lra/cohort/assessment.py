@@ -89,7 +89,7 @@ class Assessments:
             "method": record.method,
             "mode": record.mode,
             "seconds": round(record.seconds, 3),
-            "warnings": tuple(dict.fromkeys((*record.warnings, *found["warnings"]))),
+            "warnings": tuple(dict.fromkeys((*record.notices, *found["warnings"]))),
         }
 
 

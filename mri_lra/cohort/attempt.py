@@ -19,7 +19,7 @@ from mri_lra.cohort.store import Receipt, Slot, digest
 from mri_lra.cohort.summary import PAGE
 from mri_lra.cohort.task import Task, TaskSettings
 from mri_lra.core.announcing import announce
-from mri_lra.core.notice import Notice, spelled
+from mri_lra.core.notice import Notice, Severity, spelled
 from mri_lra.core.outcome import Outcome, Reason, refusal
 from mri_lra.denoising.family import Denoised
 from mri_lra.denoising.record import Record
@@ -40,6 +40,7 @@ class Attempt:
         self._slot, self._locked = Slot(settings.output, task.identity), False
         self._records: list[Record] = []
         self._failures: list[Outcome] = []
+        self._warnings: list[Notice] = []
         self._sink_open = ExitStack()
         self.groups: list[Group] = []
         self.rows: list[ScanResult] | None = None
@@ -126,7 +127,9 @@ class Attempt:
                 self._named(self._task.row("denoised", None), record.name),
                 output=self._slot.name_of(record.output or self._sink.path),
                 report=report,
-                **self._assessments.row_fields(record),
+                **self._assessments.row_fields(
+                    replace(record, warnings=(*record.notices, *self._warnings))
+                ),
             )
             for record in self._records
         ]
@@ -202,7 +205,9 @@ class Attempt:
         owned = slot.read().files
         if any(name not in owned and os.path.lexists(slot.root / name) for name in names):
             # No record accounts for what is being replaced.
-            announce(*sink.claim(Output(self.contents.paths, force=True)))
+            found = list(sink.claim(Output(self.contents.paths, force=True)))
+            announce(*(one for one in found if one.severity is not Severity.WARNING))
+            self._warnings = [one.about("") for one in found if one.severity is Severity.WARNING]
 
     def _other_rows(self) -> list[ScanResult]:
         left_out = (*self._plan.skipped, *self._failures)

@@ -53,7 +53,7 @@ def execute(
                     progress(len(rows), len(tasks))
     scans = [row for index in sorted(rows) for row in rows[index]]
     outdated = [
-        (row.name, one) for row in scans for one in row.warnings if one.code == OTHER_RELEASE
+        (row.name, one) for row in scans for one in row.notices if one.code == OTHER_RELEASE
     ]
     if outdated:
         more = f" and {len(outdated) - 1} more" if outdated[1:] else ""
@@ -66,7 +66,7 @@ def _announce(rows: Sequence[ScanResult], count: str) -> None:
         reason = f" ({row.reason})" if row.status == "skipped" else ""
         state = "already complete" if row.reused else row.status
         announce(Notice.note("progress", f"{count} {row.name}: {state}{reason}"))
-        announce(*() if row.reused else row.warnings, subject=row.name)
+        announce(*() if row.reused else row.notices, subject=row.name)
 
 
 def _here(tasks: Sequence[Task], settings: TaskSettings) -> _Finished:

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections import Counter
-from dataclasses import asdict, dataclass, fields
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, Literal, get_args
 
 from mri_lra._version import __version__
 from mri_lra.core.notebook import dataframe
-from mri_lra.core.notice import Notice
+from mri_lra.core.notice import Notice, keep_as_view
 
 SCHEMA_VERSION = 1
 Status = Literal["denoised", "skipped", "failed", "pending"]
@@ -41,8 +41,8 @@ class ScanResult:
         From the record of the run.
     lost_detail
         Whether the residual shows that more than noise was removed.
-    warnings
-        What deserves a look.
+    warnings, notices
+        What deserves a look, as plain text and with its codes.
     reused
         Whether an earlier run had already completed it.
     verdict
@@ -73,22 +73,26 @@ class ScanResult:
     mode: str | None = None
     seconds: float | None = None
     lost_detail: bool | None = None
-    warnings: tuple[Notice, ...] = ()
+    warnings: tuple[str, ...] = ()
     reused: bool = False
     verdict: str | None = None
     slices: int | None = None
     volumes: int | None = None
-    concerns: tuple[Notice, ...] = ()
+    concerns: tuple[str, ...] = ()
     anchor: str | None = None
+    notices: tuple[Notice, ...] = field(default=(), repr=False, compare=False)
 
     def __post_init__(self) -> None:
-        for name in ("warnings", "concerns"):  # JSON gives lists of plain text
-            object.__setattr__(self, name, tuple(map(Notice.of, getattr(self, name))))
+        keep_as_view(self, "warnings")
+        object.__setattr__(self, "concerns", tuple(map(str, self.concerns)))
 
     def summary(self) -> dict[str, Any]:
         """This row as JSON values."""
-        texts = {name: list(map(str, getattr(self, name))) for name in ("warnings", "concerns")}
-        return asdict(self) | texts
+        row = {name: getattr(self, name) for name in ROW_FIELDS}
+        return row | {"warnings": list(self.warnings), "concerns": list(self.concerns)}
+
+
+ROW_FIELDS = [item.name for item in fields(ScanResult) if item.compare]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -132,5 +136,5 @@ class CohortResult:
 
     def to_dataframe(self) -> Any:
         """A pandas DataFrame with a row for each of `scans`."""
-        rows = ({**asdict(scan), "warnings": "; ".join(scan.warnings)} for scan in self.scans)
-        return dataframe(rows, [item.name for item in fields(ScanResult)])
+        rows = (vars(scan) | {"warnings": "; ".join(scan.warnings)} for scan in self.scans)
+        return dataframe(rows, ROW_FIELDS)

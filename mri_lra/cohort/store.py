@@ -1,7 +1,7 @@
-"""The records in an output folder, which say what is complete and which files are ours.
+"""The receipts in an output folder, which say what is complete and which files are ours.
 
-Each entry has a lock, a work folder and a record under ``.mri-lra/``. Files are made in the work
-folder, claimed in the record, and only then moved into place. Wherever a run is killed, the next
+Each task has a lock, a work folder and a receipt under ``.mri-lra/``. Files are made in the work
+folder, claimed in the receipt, and only then moved into place. Wherever a run is killed, the next
 finds no partial file in the tree, and none that it cannot account for.
 """
 
@@ -35,14 +35,14 @@ FIRST_RELEASE = "0.1.0"
 
 @dataclass(frozen=True, kw_only=True)
 class Receipt:
-    """The stored record of one entry.
+    """What is stored about one task.
 
     Attributes
     ----------
     input, input_digest, settings_digest
         What `files` were made from, and how.
     related_digest
-        The same for the files of other entries that were read with it. A record from before such
+        The same for the files of other tasks that were read with it. A receipt from before such
         files were read has None.
     version
         The release of mri-lra that made them.
@@ -66,7 +66,7 @@ class Receipt:
 
 
 def read_receipt(path: Path) -> Receipt:
-    """The record at `path`. A missing or damaged one is empty: it vouches for nothing."""
+    """The receipt at `path`. A missing or damaged one is empty: it vouches for nothing."""
     try:
         stored = json.loads(path.read_bytes())
         if stored["schema_version"] > SCHEMA_VERSION:
@@ -102,7 +102,7 @@ class Slot:
 
     @contextmanager
     def locked(self) -> Iterator[None]:
-        """Wait until no other process has this entry, and give it an empty work folder."""
+        """Wait until no other process has this slot, and give it an empty work folder."""
         with writing(self.root), _lock(self.root, self._key):
             shutil.rmtree(self.work, ignore_errors=True)
             self.work.mkdir(parents=True)
@@ -115,7 +115,7 @@ class Slot:
         return all(self._matches(name, known) for name, known in receipt.files.items())
 
     def require_free(self, names: Iterable[str], force: bool) -> None:
-        """Raise unless each of these files is absent or this entry's own, or `force` is given."""
+        """Raise unless each of these files is absent or this slot's own, or `force` is given."""
         owned = self.read().files
         for name in names:
             path = self.root / name
@@ -132,7 +132,7 @@ class Slot:
         return Transaction(Output(force=True), (self.root, self.work / "tree"))
 
     def commit(self, transaction: Transaction, receipt: Receipt, force: bool) -> None:
-        """Claim the transaction's files, and move them into place for the entry's earlier ones."""
+        """Claim the transaction's files, and move them into place for the slot's earlier ones."""
         staged = {self.name_of(final): path for final, path in transaction.staged().items()}
         self.require_free(staged, force)
         earlier = self.read().files

@@ -6,14 +6,14 @@ import json
 import os
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from math import ceil, floor, log10
 from pathlib import Path
 from statistics import median, quantiles
 from urllib.parse import quote
 
 from mri_lra.cohort.outliers import FEWEST_COMPARED, MOST_DEVIATIONS
-from mri_lra.cohort.results import CohortResult, ScanResult
+from mri_lra.cohort.results import ROW_FIELDS, CohortResult, ScanResult
 from mri_lra.cohort.store import Slot
 from mri_lra.io.files.text import csv_text
 from mri_lra.report.page import render
@@ -31,9 +31,7 @@ def summary_csv(scans: Sequence[ScanResult]) -> str:
         | {name: " | ".join(getattr(scan, name)) for name in ("warnings", "concerns")}
         for scan in scans
     )
-    return csv_text(
-        [item.name for item in fields(ScanResult)], (list(row.values()) for row in rows)
-    )
+    return csv_text(ROW_FIELDS, (list(row.values()) for row in rows))
 
 
 def require_summary_writable(output: Path, force: bool) -> None:

@@ -81,7 +81,9 @@ class Task:
         return self.row("failed" if outcome.failed else "skipped", outcome.reason)
 
     def row(self, status: Status, reason: str | None) -> ScanResult:
-        return ScanResult(name=self.name, status=status, reason=reason, input=self.input)
+        return ScanResult(
+            name=self.name, status=status, reason=reason and str(reason), input=self.input
+        )
 
 
 @dataclass(frozen=True)

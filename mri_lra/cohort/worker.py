@@ -57,7 +57,7 @@ def _failing(attempts: Iterable[Attempt]) -> Iterator[None]:
 
 def _denoise(attempts: Sequence[Attempt]) -> None:
     """Related files hold one group each, and are denoised at once. A zip may hold several."""
-    for groups in zip(*(attempt.groups for attempt in attempts), strict=False):
+    for groups in zip(*(attempt.groups for attempt in attempts), strict=True):
         with _failing(attempts):
             outcomes = denoise_groups(groups, attempts[0].request, {})
             for attempt, group, outcome in zip(attempts, groups, outcomes, strict=True):

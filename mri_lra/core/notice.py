@@ -93,6 +93,20 @@ class Notice(str):
         return {name: str(getattr(self, name)) for name in ("code", "severity", "text", "remedy")}
 
 
+def keep_as_view(result: Any, name: str, severity: Severity = Severity.WARNING) -> None:
+    """Make the field `name` of a frozen dataclass a view of its `notices`, in plain strings.
+
+    The field may be given notices or text. Text that `notices` already holds keeps its code.
+    """
+    known = {str(notice): notice for notice in result.notices}
+    given = getattr(result, name)
+    notices = (
+        m if isinstance(m, Notice) else known.get(m) or Notice.of(m, severity) for m in given
+    )
+    object.__setattr__(result, "notices", tuple(notices))
+    object.__setattr__(result, name, tuple(map(str, given)))
+
+
 def spelled(keyword: str, value: str | bool | None = None) -> str:
     """An option as the caller would write it: ``--mode slice``, or ``mode='slice'`` in Python."""
     if not _AS_FLAGS.get():

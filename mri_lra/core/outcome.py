@@ -56,7 +56,7 @@ class Outcome:
 
     def summary(self, key: str = "name") -> dict[str, str]:
         """As JSON values, with the name under `key`."""
-        return {key: self.name, "reason": self.reason}
+        return {key: self.name, "reason": str(self.reason)}
 
     @property
     def public_reason(self) -> str:

@@ -69,3 +69,8 @@ def sidecar_mark(suffix: str, content: bytes) -> str:
 
 def _short(value: object) -> str:
     return f"{value:.6g}" if isinstance(value, float) else str(value).replace(" ", "")
+
+
+def has_own_line(text: object) -> bool:
+    """Whether a header's text says that this package wrote the file, denoised or not."""
+    return _DENOISED in str(text) or _WRITTEN in str(text)

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from mri_lra.core.acquisition import Acquisition
 from mri_lra.core.notebook import card, facts_table, thumbnail
-from mri_lra.core.notice import Notice
+from mri_lra.core.notice import Notice, keep_as_view
 from mri_lra.core.provenance import Provenance
 from mri_lra.core.storage import Storage
 from mri_lra.errors import InputError
@@ -105,8 +105,8 @@ class Scan:
         Why the header forbids denoising it, if it does. A phase image or map never is denoised.
     already_denoised
         Whether the header says that this package produced it.
-    warnings
-        What the reader found doubtful. Each is a string that has a `code`.
+    warnings, notices
+        What the reader found doubtful, as plain text and with its codes.
     source
         The reader's private handle, from which a writer edits a copy of the original.
     """
@@ -123,11 +123,12 @@ class Scan:
     acquisition: Acquisition = field(default_factory=lambda: Acquisition(), repr=False)
     skip_reason: str | None = None
     already_denoised: bool = False
-    warnings: tuple[Notice, ...] = ()
+    warnings: tuple[str, ...] = ()
     source: Source | None = field(default=None, repr=False)
+    notices: tuple[Notice, ...] = field(default=(), repr=False, compare=False)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "warnings", tuple(map(Notice.of, self.warnings)))
+        keep_as_view(self, "warnings")
         if not 2 <= self.data.ndim <= 4 or self.data.size == 0:
             raise InputError(
                 f"{self.name}: shape {self.data.shape} is not that of an image. "

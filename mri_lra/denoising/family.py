@@ -68,7 +68,7 @@ def denoise_family(
     record = replace(
         record,
         phase_used=record.phase_used or paired,
-        warnings=(*family.warnings, *record.warnings),
+        warnings=(*family.warnings, *record.notices),
         seconds=record.seconds / len(scans),
         stage_seconds={name: t / len(scans) for name, t in record.stage_seconds.items()},
     )
@@ -142,7 +142,7 @@ def _options_for_all(options: DenoiseOptions, scan: Scan, count: int) -> Denoise
 
 def record_of(record: Record, index: int, count: int, scan: Scan) -> Record:
     """The account of `scan`, which was number `index` of the `count` that were joined."""
-    own = replace(record, name=scan.name, warnings=(*scan.warnings, *record.warnings))
+    own = replace(record, name=scan.name, warnings=(*scan.notices, *record.notices))
     if count == 1:
         return own
     times = scan.volumes.shape[3]
@@ -154,7 +154,7 @@ def record_of(record: Record, index: int, count: int, scan: Scan) -> Record:
         noise_volumes=noise_volumes,
         detail_places=places,
         details_restored=None if record.details_restored is None else len(places),
-        warnings=own.warnings + (_NOISE_ALONE,) * (noise_volumes == times),
+        warnings=own.notices + (_NOISE_ALONE,) * (noise_volumes == times),
     )
 
 

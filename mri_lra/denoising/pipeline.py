@@ -20,7 +20,7 @@ from mri_lra.denoising.channels import Volume, slice_first
 from mri_lra.denoising.check import Symptoms, find_symptoms
 from mri_lra.denoising.mode import choose_mode, require_method
 from mri_lra.denoising.normalise import Channel, Normalised
-from mri_lra.denoising.stages import BATCH_STAGES, Batch, Stage, Work
+from mri_lra.denoising.stages import CHANNEL_STAGES, ChannelSet, Stage, Work
 from mri_lra.denoising.volumes import VolumeChoice, choose_from_voxels
 from mri_lra.methods import Context, Method, Settings
 from mri_lra.noise.model import NoiseModel
@@ -170,14 +170,16 @@ class Pipeline:
         return _Prepared(normalised, whitener, white)
 
     def _denoise(self, white: Floats, volumes: Sequence[Volume], span: Span) -> Floats:
-        batch = Batch(self._scan.name, white, self.method, self.settings, self.context.part(*span))
-        for stage in self.each(BATCH_STAGES):
-            stage.apply(batch)
+        work = ChannelSet(
+            self._scan.name, white, self.method, self.settings, self.context.part(*span)
+        )
+        for stage in self.each(CHANNEL_STAGES):
+            stage.apply(work)
         # The mean of the rest of the series, if it is there, counts as the last volume.
-        owners = np.minimum(batch.details[:, 0] // volumes[0].width, len(volumes) - 1)
+        owners = np.minimum(work.details[:, 0] // volumes[0].width, len(volumes) - 1)
         indices = np.array([volume.index for volume in volumes])[owners]
-        self._note_details(batch.details[:, 1:], white.shape[1:], indices)
-        return batch.denoised
+        self._note_details(work.details[:, 1:], white.shape[1:], indices)
+        return work.denoised
 
     def each(self, stages: Sequence[Stage[Work]]) -> Iterator[Stage[Work]]:
         """The stages that are switched on. Each is timed until the next is asked for."""

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from mri_lra._version import __version__
 from mri_lra.core.formatting import with_labels
 from mri_lra.core.notebook import card, dataframe, facts_table
-from mri_lra.core.notice import Notice
+from mri_lra.core.notice import Notice, keep_as_view
 from mri_lra.denoising.paragraph import methods_paragraph
 from mri_lra.noise.model import NoiseModel, noise_columns, noise_text
 from mri_lra.options import OPTIONS
@@ -52,8 +52,8 @@ class Record:
         Where those structures are: one row of indices ``(x, y, slice, volume)`` for each.
     strength
         The fraction of the removed noise that was taken out.
-    warnings
-        What deserves a look. Each is a string that has a `code`, a `text` and a `remedy`.
+    warnings, notices
+        What deserves a look, as plain text and with its codes.
     options
         The values of the options that no other attribute accounts for, and the strength.
     seconds, stage_seconds
@@ -71,7 +71,7 @@ class Record:
     noise: NoiseModel
     bias_corrected: bool
     details_restored: int | None
-    warnings: tuple[Notice, ...]
+    warnings: tuple[str, ...]
     seconds: float
     stage_seconds: Mapping[str, float]
     output: Path | None = None
@@ -85,9 +85,10 @@ class Record:
     phase_used: bool = False
     denoised_with: tuple[str, ...] = ()
     options: Mapping[str, Any] = field(default_factory=dict)
+    notices: tuple[Notice, ...] = field(default=(), repr=False, compare=False)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "warnings", tuple(map(Notice.of, self.warnings)))
+        keep_as_view(self, "warnings")
 
     @property
     def methods_paragraph(self) -> str:
@@ -115,8 +116,8 @@ class Record:
             "strength": self.strength,
             "options": dict(self.options),
             "doubts": list(self.noise.doubts),
-            "warnings": list(map(str, self.warnings)),
-            "notices": [notice.summary() for notice in self.warnings],
+            "warnings": list(self.warnings),
+            "notices": [notice.summary() for notice in self.notices],
             "seconds": round(self.seconds, 3),
             "output": None if self.output is None else str(self.output),
         }

@@ -99,7 +99,7 @@ def denoise_scan(
         for stage in pipeline.each(SCAN_STAGES):
             stage.apply(WholeScan(scan.volumes, result, options))
         report(1)
-    warnings = [*scan.warnings, *_warnings(oriented, options, model)]
+    warnings = [*scan.notices, *_warnings(oriented, options, model)]
     if faint:
         text = (
             f"Left unchanged: {len(faint)} of the {images} volumes, whose values all lie far "

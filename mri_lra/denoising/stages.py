@@ -22,7 +22,7 @@ from mri_lra.options import DenoiseOptions
 
 
 @dataclass
-class Batch:
+class ChannelSet:
     """Channels that are denoised at once: one, or all those of a joint series.
 
     Attributes
@@ -66,30 +66,35 @@ class Stage(Generic[Work]):
         return self.switch is None or bool(getattr(options, self.switch))
 
 
-def _apply_method(batch: Batch) -> None:
-    method, jointly = batch.method, batch.method.denoise_jointly if len(batch.noisy) > 1 else None
-    white = batch.noisy if jointly else batch.noisy[0]
-    result = (jointly or method.denoise)(white, batch.settings, batch.context)
+def _apply_method(channels: ChannelSet) -> None:
+    method, jointly = (
+        channels.method,
+        channels.method.denoise_jointly if len(channels.noisy) > 1 else None,
+    )
+    white = channels.noisy if jointly else channels.noisy[0]
+    result = (jointly or method.denoise)(white, channels.settings, channels.context)
     result = np.asarray(result, np.float32)
     if result.shape != white.shape or not np.isfinite(result.sum(dtype=np.float32)):
         raise MriLraError(
-            f"{batch.name}: method {method.name} did not return a finite image "
+            f"{channels.name}: method {method.name} did not return a finite image "
             "of the same shape. Choose another method, and tell this one's authors."
         )
     is_own = result.flags.writeable and not np.may_share_memory(result, white)
     result = result if is_own else result.copy()
-    batch.denoised = result if jointly else result[np.newaxis]
+    channels.denoised = result if jointly else result[np.newaxis]
 
 
-def _guard_details(batch: Batch) -> None:
-    volume, threads = batch.context.volume, batch.context.threads
-    if len(batch.noisy) > 1:
-        batch.details = restore_shared_details(batch.noisy, batch.denoised, volume, threads)
+def _guard_details(channels: ChannelSet) -> None:
+    volume, threads = channels.context.volume, channels.context.threads
+    if len(channels.noisy) > 1:
+        channels.details = restore_shared_details(
+            channels.noisy, channels.denoised, volume, threads
+        )
         return
-    found = restore_details(batch.noisy[0], batch.denoised[0], volume, threads)
-    batch.details = np.insert(found, 0, 0, axis=1)
+    found = restore_details(channels.noisy[0], channels.denoised[0], volume, threads)
+    channels.details = np.insert(found, 0, 0, axis=1)
     if not volume:
-        restore_texture(batch.noisy[0], batch.denoised[0], threads)
+        restore_texture(channels.noisy[0], channels.denoised[0], threads)
 
 
 def _weaken(scan: WholeScan) -> None:
@@ -101,8 +106,8 @@ def _weaken(scan: WholeScan) -> None:
             result[...] = np.where(result == source, source, source + strength * (result - source))
 
 
-# These run on each batch, between whitening and its inverse.
-BATCH_STAGES: tuple[Stage[Batch], ...] = (
+# These run on each set of channels, between whitening and its inverse.
+CHANNEL_STAGES: tuple[Stage[ChannelSet], ...] = (
     Stage("method", _apply_method),
     Stage("guard", _guard_details, "detail_guard"),
 )

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mri_lra.core.notebook import card, dataframe, facts_table
-from mri_lra.core.notice import Notice, Severity, spelled
+from mri_lra.core.notice import Notice, Severity, keep_as_view, spelled
 from mri_lra.errors import OptionError
 from mri_lra.options import MOST_COILS
 
@@ -98,7 +98,7 @@ class NoiseModel:
         mean 1; None where the noise is white.
     volume_scales
         For each volume of a series, the factor on `sigma_map`; empty if they share one sigma.
-    notes
+    notes, notices
         How the estimate came about, in plain words.
     level_error
         How far `sigma` may be from the truth: its 95% interval runs from ``sigma / (1 +
@@ -113,12 +113,13 @@ class NoiseModel:
     coils: float = 1
     spectra: tuple[Spectrum | None, ...] = field(default=(None, None, None), repr=False)
     volume_scales: tuple[float, ...] = field(default=(), repr=False)
-    notes: tuple[Notice, ...] = field(default=(), repr=False)
+    notes: tuple[str, ...] = field(default=(), repr=False)
     level_error: float = field(default=0.0, repr=False)
     doubts: tuple[Doubt, ...] = field(default=(), repr=False)
+    notices: tuple[Notice, ...] = field(default=(), repr=False, compare=False)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "notes", tuple(Notice.of(n, Severity.NOTE) for n in self.notes))
+        keep_as_view(self, "notes", Severity.NOTE)
         names = get_args(Distribution)
         checks = {
             f"distribution must be one of {', '.join(names)}": self.distribution in names,

@@ -34,7 +34,7 @@ def save_model(model: NoiseModel, path: str | os.PathLike[str]) -> None:
         "spectra": [None if power is None else power.tolist() for power in model.spectra],
         "volume_scales": [float(scale) for scale in model.volume_scales],
         "notes": list(model.notes),
-        "note_codes": [note.code for note in model.notes],
+        "note_codes": [note.code for note in model.notices],
         "level_error": float(model.level_error),
         "doubts": list(model.doubts),
         "shape": model.sigma_map.shape,

@@ -13,6 +13,7 @@ from typing import Any
 from mri_lra._version import __version__
 from mri_lra.core.formatting import ratio
 from mri_lra.core.notebook import card, dataframe, rows_table
+from mri_lra.core.notice import Notice, Severity, keep_as_view
 from mri_lra.core.table import Column, Table
 from mri_lra.grouping.protocols import Setting
 from mri_lra.io.occasion import GainUnit
@@ -212,6 +213,10 @@ class QaScan:
     starts_baseline: bool = False
     new: bool = False
     notes: tuple[str, ...] = ()
+    notices: tuple[Notice, ...] = field(default=(), repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        keep_as_view(self, "notes", Severity.NOTE)
 
     def __getattr__(self, name: str) -> Any:
         if name not in Reading.__dataclass_fields__:

@@ -6,6 +6,7 @@ import pickle
 import signal
 from dataclasses import replace
 
+import numpy as np
 import pytest
 from typer.testing import CliRunner
 
@@ -14,7 +15,7 @@ from mri_lra import OPTIONS, OptionError
 from mri_lra.cli import app
 from mri_lra.core.notice import Notice, Severity, spelled, spelling_flags
 from mri_lra.core.threads import single_threaded_libraries
-from mri_lra.denoising.stages import BATCH_STAGES, SCAN_STAGES
+from mri_lra.denoising.stages import CHANNEL_STAGES, SCAN_STAGES
 from mri_lra.quality.fidelity.rules import CheckTable, Mark
 from tests.denoising.scenes import blobs, contrasts, with_noise
 from tests.io import builders as make
@@ -31,7 +32,7 @@ def test_every_option_that_changes_voxels_is_accounted_for():
     deciding = {name for name, option in OPTIONS.items() if option.affects_voxels}
     recorded = {name for name, option in OPTIONS.items() if option.recorded}
     assert deciding - RESOLVED == recorded
-    assert {stage.switch for stage in (*BATCH_STAGES, *SCAN_STAGES)} - {None} <= recorded
+    assert {stage.switch for stage in (*CHANNEL_STAGES, *SCAN_STAGES)} - {None} <= recorded
 
 
 def test_a_recorded_option_shows_in_every_account(tmp_path):
@@ -90,6 +91,15 @@ def test_a_notice_is_still_a_string_and_keeps_its_parts():
     for same in (pickle.loads(pickle.dumps(notice)), copy.deepcopy(notice)):
         assert (same, vars(same)) == (notice, vars(notice))
     assert Notice.of("plain").severity is Severity.WARNING
+
+
+def test_released_fields_hold_plain_strings_and_the_notices_outlast_a_copy():
+    with pytest.warns(mri_lra.MriLraWarning):
+        _, record = mri_lra.denoise(np.ones((16, 16)), full_output=True)
+    copied = replace(record, name="other")
+    assert {type(text) for text in copied.warnings} == {str}
+    assert [notice.code for notice in copied.notices] == ["no-noise"]
+    assert replace(record, warnings=()).notices == ()
 
 
 def test_python_hears_of_keywords_and_the_command_of_flags():

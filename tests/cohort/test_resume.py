@@ -186,8 +186,8 @@ def test_results_kept_from_the_first_release_draw_a_warning(done):
     path.write_text(json.dumps(record))
     with warns("other-release"):
         old, new = quick(source, out).scans
-    assert old.reused and old.warnings[-1].code == "other-release"
-    assert new.reused and "other-release" not in codes(new.warnings)
+    assert old.reused and old.notices[-1].code == "other-release"
+    assert new.reused and "other-release" not in codes(new.notices)
 
 
 def test_a_record_is_not_trusted_blindly(tmp_path):

@@ -20,10 +20,10 @@ def test_an_appended_map_is_not_replaced_by_the_noise_floor(computed, volumes):
     series = appended(computed)
     result, record = run(series, sigma=8, noise="rician", volumes=volumes)
     np.testing.assert_array_equal(result[..., -1], series[..., -1])
-    assert "faint-volumes" in codes(record.warnings)
+    assert "faint-volumes" in codes(record.notices)
     assert gain_db(NOISY, result[..., :-1], CLEAN) > 3
 
 
 def test_an_empty_volume_draws_no_such_warning():
     _, record = run(appended(0 * NOISY[..., 0]), sigma=8, noise="rician")
-    assert "faint-volumes" not in codes(record.warnings)
+    assert "faint-volumes" not in codes(record.notices)

@@ -106,7 +106,7 @@ def test_sharp_phase_punches_no_hole():
 def test_a_phase_that_does_not_belong_is_left_out_with_a_warning(phase):
     result, record = run(MAGNITUDE, phase, noise=MODEL)
     assert not record.phase_used
-    assert "phase-not-used" in codes(record.warnings)
+    assert "phase-not-used" in codes(record.notices)
     np.testing.assert_array_equal(result, run(MAGNITUDE, noise=MODEL)[0])
 
 

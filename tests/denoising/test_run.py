@@ -133,7 +133,7 @@ def test_clean_and_already_denoised_scans_come_back_nearly_unchanged():
     once, _ = denoise_scan(scan_of(NOISY), DenoiseOptions())
     twice, record = denoise_scan(once, DenoiseOptions())
     assert rms(twice.data - once.data) < 0.15 * rms(once.data - NOISY)
-    assert "already-denoised" in codes(record.warnings)
+    assert "already-denoised" in codes(record.notices)
 
 
 def test_signed_and_complex_data_keep_their_sign():

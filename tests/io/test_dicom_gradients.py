@@ -107,7 +107,7 @@ def test_a_weighted_volume_without_a_direction_draws_a_warning():
         dataset.DiffusionBValue = (0.0, 1000.0, 1000.0, 2000.0)[n // 3]
         if n < 9:
             dataset.DiffusionGradientOrientation = list(DIRECTIONS[n // 3])
-    assert "zero-bvec" in codes(only(datasets).warnings)
+    assert "zero-bvec" in codes(only(datasets).notices)
 
 
 @pytest.mark.parametrize(

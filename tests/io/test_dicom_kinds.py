@@ -92,7 +92,7 @@ def test_computed_images_are_carried_in_stacks_of_their_own(tmp_path):
 def test_a_projection_is_denoised_with_a_warning():
     scan = only(make.classic(VOXELS, ImageType=image_type("PROJECTION IMAGE/M/FFE")))
     assert scan.skip_reason is None
-    assert "derived-image" in codes(scan.warnings)
+    assert "derived-image" in codes(scan.notices)
 
 
 @pytest.mark.parametrize("offset", [0x9C, 0x9E])
@@ -140,7 +140,7 @@ def test_real_world_values_of_enhanced_frames_and_their_unit():
 def test_a_real_world_look_up_table_draws_a_warning():
     table = [make.item(RealWorldValueLUTData=[0.0, 1.0, 4.0])]
     assert "lookup-not-applied" in codes(
-        only(make.classic(VOXELS, RealWorldValueMappingSequence=table)).warnings
+        only(make.classic(VOXELS, RealWorldValueMappingSequence=table)).notices
     )
 
 

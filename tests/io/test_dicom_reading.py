@@ -83,7 +83,7 @@ def test_files_that_share_a_uid_are_copies_only_if_series_and_pixels_agree(tmp_p
     save("pixels", VOXELS + 3)
     scan = discover(tmp_path).stacks[0].load()
     np.testing.assert_array_equal(scan.data, VOXELS[..., None] + [0, 3])
-    assert "order-guessed" in codes(scan.warnings)
+    assert "order-guessed" in codes(scan.notices)
 
 
 @given(st.permutations(range(12)), st.permutations(range(12)))
@@ -128,7 +128,7 @@ def test_a_missing_slice_never_mixes_time_points(missing):
     volume, index = divmod(missing, 3)
     np.testing.assert_array_equal(whole.data, np.delete(SERIES, volume, 3))
     np.testing.assert_array_equal(rest.data, np.delete(SERIES[..., volume], index, 2))
-    assert "missing-slices" in codes(whole.warnings)
+    assert "missing-slices" in codes(whole.notices)
 
 
 def test_stations_of_one_series_are_separate_stacks():

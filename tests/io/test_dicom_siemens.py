@@ -62,7 +62,7 @@ def test_a_3d_mosaic_counts_the_images_of_its_slab():
 
 def test_a_mosaic_with_no_word_on_its_direction_warns():
     dataset = tagged([anonymised({})], scanners.SIEMENS_IMAGE, 0x0A, "US", 5)
-    assert "geometry-guessed" in codes(only(dataset).warnings)
+    assert "geometry-guessed" in codes(only(dataset).notices)
 
 
 @pytest.mark.parametrize("count", [None, 20, 30])

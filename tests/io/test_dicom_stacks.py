@@ -73,7 +73,7 @@ def test_a_gated_series_stays_whole_and_warns():
     datasets = make.classic(SERIES)
     for n, dataset in enumerate(datasets):
         dataset.RepetitionTime = (900, 900, 870, 910)[n // 3]
-    assert "varying-tr" in codes(only(datasets).warnings)
+    assert "varying-tr" in codes(only(datasets).notices)
 
 
 def ge_multiecho(raw_number, sequence=("EP", "GR")):
@@ -93,11 +93,11 @@ def test_ge_echoes_that_share_an_echo_time(shared_instance_numbers):
     first, second = (scan.acquisition for scan in found.values())
     assert (first["EchoTime"], first["EchoNumber"], second["EchoNumber"]) == (0.0045, 1, 2)
     assert "EchoTime" not in second
-    assert "no-echo-time" in codes(found["5_t1_e2"].warnings)
+    assert "no-echo-time" in codes(found["5_t1_e2"].notices)
 
 
 def test_ge_echoes_are_not_guessed():
-    assert "mixed-echoes" in codes(only(ge_multiecho(7)).warnings)
+    assert "mixed-echoes" in codes(only(ge_multiecho(7)).notices)
     assert not only(ge_multiecho(lambda n: n % 6, sequence=["SE"])).warnings
 
 

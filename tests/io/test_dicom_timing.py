@@ -111,7 +111,7 @@ def test_ge_timing_is_not_guessed():
     cycling = only(ge_epi(sequence="epi2", ManufacturerModelName="SIGNA Premier"))
     assert not {"SliceTiming", "PhaseEncodingDirection"} & cycling.acquisition.keys()
     assert "uneven-timing" in codes(
-        only(ge_epi(sequence="epi", protocol={"IOPT": "MPhVar"})).warnings
+        only(ge_epi(sequence="epi", protocol={"IOPT": "MPhVar"})).notices
     )
 
 
@@ -153,7 +153,7 @@ def test_pepolar_volumes_are_mirrored_back_and_split_by_polarity(mode, reverse, 
 
 def test_a_pepolar_mode_that_is_unknown_warns_and_gives_no_polarity():
     scan = only(pepolar(7, SERIES))
-    assert "geometry-guessed" in codes(scan.warnings)
+    assert "geometry-guessed" in codes(scan.notices)
     assert "PhaseEncodingDirection" not in scan.acquisition
 
 
@@ -196,7 +196,7 @@ def test_a_segmented_3d_scan_gets_the_time_from_volume_to_volume(tmp_path):
 def test_volume_stamps(starts, seconds, warns):
     scan = only(stamped(starts, [0] * 4))
     assert scan.acquisition["RepetitionTime"] == seconds
-    assert ("uneven-timing" in codes(scan.warnings)) == warns
+    assert ("uneven-timing" in codes(scan.notices)) == warns
 
 
 def test_xa_times_come_from_the_second_volume_of_its_own_timer():

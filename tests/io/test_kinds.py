@@ -13,6 +13,7 @@ from mri_lra import InputError
 from mri_lra.api.noise import survey_noise
 from mri_lra.cli import app
 from mri_lra.core.outcome import Reason
+from mri_lra.io.files.text import decoded
 from tests.io import builders as make
 from tests.notices import warns
 
@@ -103,6 +104,7 @@ ANGLES = np.random.default_rng(0).integers(0, 4096, VOXELS.shape).astype(np.int1
     ("name", "true_voxels", "expected"),
     [
         ("ep2d_diff_3scan_trace", VOXELS * np.float32(1e-6), Reason.MAP),
+        ("sub-1_ep2d_diff_trace", VOXELS * np.float32(1e-6), Reason.MAP),
         ("b0_fieldmaphz", field(1)[..., 0], Reason.MAP),
         ("ep2d_tensor", field(6), Reason.VECTORS),
         ("dti_V1", field(3), Reason.VECTORS),
@@ -183,6 +185,18 @@ def test_a_noise_only_scan_is_measured_but_not_denoised(tmp_path):
     assert mri_lra.measure_snr(signal, noise_scan=path).stacks
     survey_noise(path, tmp_path / "map.nii", None, None, False)
     assert nib.load(tmp_path / "map.nii").get_fdata().mean() == pytest.approx(50, rel=0.1)
+
+
+def test_a_phase_is_seen_in_a_sidecar_of_any_code_page(tmp_path):
+    path = with_sidecar("", tmp_path)
+    path.with_suffix(".json").write_bytes(PHASE.replace("MR", "Šťastná").encode("cp1250"))
+    assert reason(path) is Reason.PHASE
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
+@pytest.mark.parametrize("text", ["1 Hüfte\n", "1 ÄÖ\n", "2,Noyau caudé", "1 a"])
+def test_short_texts_are_decoded(text, encoding):
+    assert decoded(text.encode(encoding)) == text
 
 
 def test_a_sidecars_second_list_of_terms_counts_too(tmp_path):

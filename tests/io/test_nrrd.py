@@ -54,7 +54,7 @@ def test_units_without_a_space_and_unknown_units(tmp_path):
     nrrd.write(str(tmp_path / "a.nrrd"), VOXELS, {"spacings": [50, 50, 200], "units": ["um"] * 3})
     assert mri_lra.read(tmp_path / "a.nrrd")[0].spacing == pytest.approx((0.05, 0.05, 0.2))
     (scan,) = mri_lra.read(in_units(tmp_path / "b.nrrd", b"furlong", 1))
-    assert "unknown-unit" in codes(scan.warnings)
+    assert "unknown-unit" in codes(scan.notices)
 
 
 def test_a_segmentation_in_microns_lands_on_its_voxels(tmp_path):
@@ -116,11 +116,11 @@ def test_a_table_that_does_not_fit_is_named_as_lost(change, tmp_path, caplog):
 
 def test_doubtful_tables_draw_a_warning(tmp_path):
     source = diffusion(tmp_path / "a.nrrd", TABLE | {"DWMRI_gradient_0001": "1 1 0"})
-    assert "scaled-gradients" in codes(mri_lra.read(source)[0].warnings)
+    assert "scaled-gradients" in codes(mri_lra.read(source)[0].notices)
     (tmp_path / "b.bval").write_text("0 5 5 5")
     (scan,) = mri_lra.read(diffusion(tmp_path / "b.nrrd"))
     assert scan.acquisition["bvals"] == [0, 5, 5, 5]
-    assert "gradients-disagree" in codes(scan.warnings)
+    assert "gradients-disagree" in codes(scan.notices)
 
 
 @pytest.mark.parametrize(

@@ -81,13 +81,19 @@ def test_a_users_own_sidecars_beside_our_output_stay(request, t1, tmp_path, firs
     assert {suffix: out.with_suffix(suffix).read_text() for suffix in own} == own
 
 
-@pytest.mark.parametrize("sidecar", [None, {"EchoTime": 0.003}])
+@pytest.mark.parametrize("sidecar", [None, {"EchoTime": 0.003}, {"EchoTime": 0.08}])
 def test_the_sidecars_of_a_namesake_in_another_format_are_never_touched(dwi, tmp_path, sidecar):
     other = nifti(tmp_path / "other/t1.nii", sidecar=sidecar)
     before = make.snapshot(tmp_path)
     with pytest.raises(OutputError, match=r"belongs to dwi\.nii"):
         convert(other, dwi.with_suffix(".nrrd"))
     assert make.snapshot(tmp_path) == before
+
+
+def test_a_batch_too_warns_of_a_foreign_sidecar(t1, tmp_path):
+    nifti(tmp_path / "out/t1.nii").with_suffix(".bval").write_text("0")
+    with warns("foreign-sidecar"):
+        run_batch(t1, tmp_path / "out", force=True, sigma=0, reports=False)
 
 
 def test_one_scan_may_be_written_in_two_formats_under_one_name(dwi, tmp_path):

@@ -110,7 +110,7 @@ def test_units_and_disagreeing_transforms(tmp_path):
     image.to_filename(tmp_path / "a.nii")
     (scan,) = mri_lra.read(tmp_path / "a.nii")
     assert scan.spacing == pytest.approx((0.05, 0.05, 0.2))
-    assert "transforms-disagree" in codes(scan.warnings)
+    assert "transforms-disagree" in codes(scan.notices)
 
 
 def test_sidecars_travel_and_only_safe_keys_are_read(tmp_path):

@@ -92,8 +92,8 @@ def test_a_given_sigma_replaces_a_saved_estimate_whole():
         rough = estimate_noise(image)
     model = denoise(image, noise=rough, sigma=1, preset="fast", full_output=True)[1].noise
     assert (model.sigma, model.level_error, model.doubts) == (1, 0, ())
-    assert codes(model.notes) == ["sigma-source", "coils-source"]
-    assert codes(estimate_noise(image, noise=model, coils=2).notes) == ["sigma-source"]
+    assert codes(model.notices) == ["sigma-source", "coils-source"]
+    assert codes(estimate_noise(image, noise=model, coils=2).notices) == ["sigma-source"]
 
 
 def test_the_flag_settles_a_rough_level():

@@ -68,7 +68,7 @@ def test_open_the_sample_denoise_it_and_measure_a_drawn_roi(window, sample_data,
     viewer, denoiser, meter = window
     (noisy,) = viewer.open(sample_data / "dicom", plugin="mri-lra")
     denoiser.preset.value = "fast"
-    assert run(denoiser).startswith("apcas")
+    assert run(denoiser).startswith("method apcas")
     assert denoiser.progress_bar.value == 100
     residual, denoised = viewer.layers[1:]
     clean = nib.load(sample_data / "head_clean.nii.gz").get_fdata().T
@@ -103,7 +103,7 @@ def test_strength_volumes_and_phase_reach_the_run(window, tmp_path):
     status = run(denoiser)
     viewer.screenshot(tmp_path / "phase.png", canvas_only=False, flash=False)
     denoiser.strength.value, denoiser.volumes.value = "", "auto"
-    assert "volumes joint, with the phase" in status
+    assert "volumes joint (as requested), with the phase" in status
     assert viewer.layers[-1].metadata["mri_lra_record"]["strength"] == 0.5
 
 

@@ -1,7 +1,6 @@
 """The images of a BIDS dataset that differ only in echo, flip, inv or part.
 
-Each keeps its own task and record. They read each other's files, and run one after another in one
-process, where the first does the denoising for all.
+Each keeps its own task and receipt. One process takes them all, and denoises them at once.
 """
 
 from __future__ import annotations

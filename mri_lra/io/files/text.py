@@ -5,13 +5,14 @@ from __future__ import annotations
 import csv
 import io
 from collections.abc import Iterable, Sequence
+from math import inf
 from pathlib import Path
 
 from charset_normalizer import from_bytes
 
 from mri_lra.io.files import limits
 
-_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "cp1252"]
+_ENCODINGS = ["utf_8", "utf_16", "cp1252", "latin_1"]
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -26,8 +27,11 @@ def read_text(path: Path) -> str:
 
 
 def decoded(raw: bytes) -> str:
-    """Decode what editors and spreadsheets save. With more code pages, short texts are misread."""
-    return str(from_bytes(raw, cp_isolation=_ENCODINGS, threshold=1).best() or "")
+    """Decode what editors and spreadsheets save. With more code pages, short texts are misread.
+
+    Latin-1 takes any bytes. NULs are no text, and are all that marks UTF-16 without its BOM.
+    """
+    return str(from_bytes(raw, cp_isolation=_ENCODINGS, threshold=inf).best()).replace("\0", "")
 
 
 def spreadsheet_text(text: str) -> str:

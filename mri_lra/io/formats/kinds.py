@@ -16,15 +16,16 @@ from mri_lra.core.storage import PHASE_PERIODS
 
 _PARTS = {"phase": Kind.PHASE, "real": Kind.REAL, "imag": Kind.IMAGINARY}
 _BIDS_PHASE = re.compile(r"^sub-.*_phase(diff|1|2)?$")
+_BIDS = r"^sub-[^_]+(_[a-z]+-[^_]+)*"
 # The suffixes by which BIDS declares what a file holds.
 _DECLARED = {
     Reason.MAP: re.compile(
         r"_([A-Z][A-Za-z0-9]*map|fieldmap|ADC|FA|colFA|expADC|MTsat|T1rho|cbf)$"
-        r"|^sub-.*_((dwi|bold|mi|stat)map|cbv|trace|UNIT1)$"
+        rf"|{_BIDS}_((dwi|bold|mi|stat)map|cbv|trace|UNIT1)$"
     ),
-    Reason.DIFFERENCE: re.compile(r"^sub-.*_deltam$"),
-    Reason.LABELS: re.compile(r"^sub-.*_(dseg|probseg)$"),
-    Reason.NOISE_ONLY: re.compile(r"^sub-.*_noRF$"),
+    Reason.DIFFERENCE: re.compile(rf"{_BIDS}_deltam$"),
+    Reason.LABELS: re.compile(rf"{_BIDS}_(dseg|probseg)$"),
+    Reason.NOISE_ONLY: re.compile(rf"{_BIDS}_noRF$"),
 }
 # The names that dcm2niix, FSL's dtifit and ANTs give. Scanners and users give them to images too.
 _HINTS = {
@@ -54,9 +55,8 @@ _GEOMETRIC_COMPONENTS = (2, 3, 6, 9)  # of a vector in 2-D or 3-D, a symmetric t
 # Chosen: a field has about half its energy below 0, and an image with Gaussian noise next to none.
 _NEGATIVE_FRACTION = 0.1
 _MOST_DIFFUSIVITY = 0.05  # Chosen, in mm²/s: over ten times that of free water.
-_LEAST_FLAT = (
-    0.5  # Chosen: more of a label image's voxels equal their neighbour. Noise seldom does.
-)
+# Chosen: more of a label image's voxels equal their neighbour. Noise seldom does.
+_LEAST_FLAT = 0.75
 # Chosen: a phase fills each of so many equal parts of its range with at least this fraction.
 _PHASE_BINS = 8
 _LEAST_IN_BIN = 0.02
@@ -87,14 +87,13 @@ def hint_from_intent(code: int) -> Reason | None:
 def voxels_agree(hint: Reason, voxels: NDArray[Any]) -> bool:
     """Whether the voxels are unlike a magnitude image's in the way that `hint` would have them."""
     volumes = voxels.reshape(prod(voxels.shape[:3]), -1, order="F").T
-    if hint is not Reason.NOISE_ONLY and any(map(_points_both_ways, volumes)):
+    if hint not in (Reason.NOISE_ONLY, Reason.LABELS) and any(map(_points_both_ways, volumes)):
         return True
     values = volumes[0][np.isfinite(volumes[0]) & (volumes[0] != 0)].real
     if not values.size:
         return True
     if hint is Reason.LABELS:
-        is_flat = np.mean(values[1:] == values[:-1]) > _LEAST_FLAT if values.size > 1 else True
-        return bool(is_flat or values.max() == 1)
+        return values.size < 2 or bool(np.mean(values[1:] == values[:-1]) > _LEAST_FLAT)
     if hint is Reason.PHASE:
         is_even = np.histogram(values, _PHASE_BINS)[0].min() > _LEAST_IN_BIN * values.size
         return bool(is_even and np.isclose(np.ptp(values), PHASE_PERIODS, rtol=0.03).any())

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from mri_lra.core.notice import Notice
-from mri_lra.core.provenance import PROVENANCE_KEY, sidecar_mark
+from mri_lra.core.provenance import PROVENANCE_KEY, has_own_line, sidecar_mark
 from mri_lra.core.scan import Source
 from mri_lra.errors import InputError, OutputError
 from mri_lra.io import sidecars
@@ -71,8 +71,9 @@ class EarlierOutput:
         if owner is None or not (old := sidecars.read(volume)).keys() & stack.sidecar_suffixes:
             return
         new = (stack.load().source or Source()).sidecars
+        ours = has_own_line(_history(owner))  # then it may be this scan in another format
         for suffix, content in old.items():
-            if suffix in new and not sidecars.say_the_same(suffix, content, new[suffix]):
+            if suffix in new and not (ours and sidecars.say_the_same(suffix, content, new[suffix])):
                 raise OutputError(
                     f"{beside(volume, suffix)}: it belongs to {owner.name}, and the sidecar of the "
                     f"new {volume.name} would replace it. Choose another output."

@@ -176,8 +176,10 @@ class Transaction:
             folders = sorted(set(map(_nearest_existing, wanted)))
             with ExitStack() as locks:
                 for folder in folders:
-                    locks.enter_context(FileLock(folder / _LOCK))
-                    locks.callback(_remove_lock, folder / _LOCK)
+                    # A file system without locks, or another user's lock file, must not stop a run.
+                    with suppress(OSError, NotImplementedError):
+                        locks.enter_context(FileLock(folder / _LOCK, mode=0o666))
+                        locks.callback(_remove_lock, folder / _LOCK)
                 if folders == sorted(set(map(_nearest_existing, wanted))):
                     yield
                     return

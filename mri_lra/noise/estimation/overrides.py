@@ -26,7 +26,7 @@ def distribution_of(coils: float | None) -> Distribution:
 def with_coils(model: NoiseModel, coils: float) -> NoiseModel:
     """`model` with another coil count, and without its notes and doubts on the old one."""
     doubts = SigmaEstimate.of(model).doubts
-    notes = tuple(note for note in model.notes if note.code != COILS_SOURCE)
+    notes = tuple(note for note in model.notices if note.code != COILS_SOURCE)
     model = replace(model, doubts=doubts, notes=notes)
     return replace(model, coils=coils, distribution=distribution_of(coils))
 

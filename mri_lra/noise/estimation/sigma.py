@@ -31,7 +31,7 @@ class SigmaEstimate:
     def of(cls, model: NoiseModel) -> SigmaEstimate:
         doubts = tuple(doubt for doubt in model.doubts if doubt in _DOUBTS_OF_SIGMA)
         figures = model.sigma, model.sigma_map, model.level_error
-        source = tuple(note for note in model.notes if note.code != COILS_SOURCE)
+        source = tuple(note for note in model.notices if note.code != COILS_SOURCE)
         return cls(*figures, source, model.volume_scales, doubts)
 
     def lowered(self, factor: float) -> SigmaEstimate:
@@ -54,7 +54,7 @@ class SigmaEstimate:
             level_error=self.level_error,
             notes=(
                 *(Notice.note(SIGMA_SOURCE, text) for text in self.source),
-                *(note for note in model.notes if note.code == COILS_SOURCE),
+                *(note for note in model.notices if note.code == COILS_SOURCE),
             ),
             volume_scales=self.volume_scales,
             doubts=(*self.doubts, *others),

@@ -58,7 +58,7 @@ def about_run(inputs: SnrInputs) -> Iterator[Notice]:
             else f"ROIs {listing} are skipped. Each"
         )
         yield Notice.warning("roi-skipped", f"{which} {problem}", headline="Some ROIs are skipped")
-    for notice in inputs.scan.warnings:
+    for notice in inputs.scan.notices:
         if notice.code not in inputs.model.doubts:
             yield Notice.warning(
                 "input", f"{_capital(notice).rstrip('.')}.", headline=_capital(notice.headline)
