@@ -90,7 +90,7 @@ def test_open_the_sample_denoise_it_and_measure_a_drawn_roi(window, sample_data,
 
     rows = meter.table.to_dict("records")
     (row,) = (r for r in rows if (r["ROI"], r["Method"]) == ("rectangle-1", "subtraction"))
-    assert row["Voxels"] == 16 * 18
+    assert int(row["Voxels"]) == 16 * 18
     assert float(row["SNR"]) == pytest.approx(clean[6, 64:80, 59:77].mean() / 20, rel=0.12)
 
 
