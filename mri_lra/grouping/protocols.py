@@ -46,6 +46,9 @@ RECEIVER_SETTINGS = (
 )
 # Scanners round a bandwidth or a shortest TE a little differently from day to day.
 _SAME_NUMBER = 0.01
+# Derived: voxels that are 10% larger can differ by a sixth once a label rounds them, as 1 and 1.2.
+_NEARLY_SAME_VOXEL = 0.17
+_VOXEL_LABEL = re.compile(r"(.*), ([\d.]+)×([\d.]+)×([\d.]+) mm")
 _PLANES = ("sagittal", "coronal", "axial")
 # Two stacks repeat each other only if their headers agree on all of these.
 _PROTOCOL = (
@@ -134,13 +137,16 @@ def protocol_label(scan: Scan, given: str | None, trait: str) -> str:
 
 
 def nearly_same(label: str, other: str) -> bool:
-    """Whether two labels differ only in case, or in one voxel size, as when a slice is missing."""
-    (name, _, size), (other_name, _, other_size) = (
-        text.casefold().removesuffix(" mm").rpartition(", ") for text in (label, other)
-    )
-    steps, other_steps = size.split("×"), other_size.split("×")
-    alike = sum(a == b for a, b in zip(steps, other_steps, strict=False))
-    return name == other_name and alike >= 2
+    """Whether two labels differ only in case and a little in voxel size.
+
+    One axis may differ by any amount, as it does when a slice is missing. The sizes are read from
+    the labels because a cohort's stored rows hold nothing else.
+    """
+    first, second = (_VOXEL_LABEL.fullmatch(text.casefold()) for text in (label, other))
+    if not (first and second and first[1] == second[1]):
+        return False
+    steps = zip(first.groups()[1:], second.groups()[1:], strict=True)
+    return sum(isclose(float(a), float(b), rel_tol=_NEARLY_SAME_VOXEL) for a, b in steps) >= 2
 
 
 def _tidy(name: object) -> str:

@@ -16,8 +16,10 @@ from mri_lra.cohort import CohortResult, ScanResult, run_batch
 from mri_lra.cohort.outliers import with_outliers
 from mri_lra.cohort.store import open_folder
 from mri_lra.cohort.summary import summary_csv, write_summary
+from mri_lra.grouping.protocols import protocol_label
 from tests.cohort.scans import dicom, nifti, voxels
 from tests.cohort.test_resume import FIXTURES
+from tests.quality.simulation import as_scan
 
 
 def measured(values, protocol="t1"):
@@ -124,6 +126,17 @@ def test_only_a_nearly_equal_protocol_adopts_a_stray():
     labels = ("T1, 1×1×4.4 mm", "t1, 0.5×0.5×4 mm", "t2, 1×1×4 mm")
     strays = [scan for label in labels for scan in measured([5], label)]
     assert flags(measured([30, 31, 29], "t1, 1×1×4 mm") + strays)[3:] == ["low", None, None]
+
+
+@pytest.mark.parametrize("pixel", [0.47, 0.94, 1, 1.049, 2])
+def test_a_larger_field_of_view_does_not_hide_a_low_snr(pixel):
+    usual, larger = (
+        protocol_label(as_scan(voxels(), affine=np.diag([size, size, 4, 1])), "t1", "")
+        for size in (pixel, 1.1 * pixel)
+    )
+    assert usual != larger
+    scans = measured([30, 31, 29], usual) + measured([6, 33], larger)
+    assert flags(scans) == [None, None, None, "low", None]
 
 
 @pytest.mark.filterwarnings("ignore::mri_lra.MriLraWarning")
