@@ -80,8 +80,10 @@ class Gallery:
         One for each volume.
     frames
         The most needed come first, beginning with the one that the viewer opens on.
+    required
+        How many of the first frames are kept whatever they weigh.
     stills
-        That slice as small pictures, for programs that run no script.
+        The opening slice as small pictures, for programs that run no script.
     """
 
     view: View
@@ -92,6 +94,7 @@ class Gallery:
     difference_reach: float
     windows: tuple[Window, ...]
     frames: tuple[SlicePicture, ...]
+    required: int
     overlays: dict[int, Overlay]
     stills: dict[str, str]
 
@@ -105,7 +108,7 @@ class Gallery:
 
     def within(self, budget: float) -> Gallery:
         """Drop the least needed slices, to weigh at most `budget`."""
-        frames = self.frames[: max(1, sum(size <= budget for size in self._sizes()))]
+        frames = self.frames[: max(self.required, sum(size <= budget for size in self._sizes()))]
         overlays = {frame.index: self.overlays[frame.index] for frame in frames}
         return replace(self, frames=frames, overlays=overlays)
 
@@ -126,14 +129,21 @@ def share_page(galleries: Sequence[Gallery], budget: float = PAGE_BYTES) -> list
     return fitted
 
 
-def draw_gallery(inputs: SnrInputs, examined: Sequence[int] = ()) -> Gallery:
-    """The volumes in `examined` come before the rest, if not all fit the page."""
+def draw_gallery(
+    inputs: SnrInputs, examined: Sequence[int] = (), pinned: Sequence[tuple[int, int]] = ()
+) -> Gallery:
+    """The volumes in `examined` come before the rest, if not all fit the page.
+
+    Each volume and slice in `pinned` is held even if it does not fit.
+    """
     painter = _Painter(inputs)
-    wanted = list(dict.fromkeys(_by_need(inputs, examined)))
+    opening, *others = _by_need(inputs, examined)
+    wanted = list(dict.fromkeys([opening, *pinned, *others]))
+    required = len({opening, *pinned})
     step, frames, room = painter.step_for(len(wanted)), [], PAGE_BYTES
     for volume, index in wanted:
         frames.append(painter.frame(volume, index, step))
-        if (room := room - frames[-1].size) < 0:
+        if (room := room - frames[-1].size) < 0 and len(frames) >= required:
             break
     return Gallery(
         view=painter.view,
@@ -144,6 +154,7 @@ def draw_gallery(inputs: SnrInputs, examined: Sequence[int] = ()) -> Gallery:
         difference_reach=painter.difference_reach(),
         windows=painter.windows,
         frames=tuple(frames),
+        required=required,
         overlays={index: painter.overlay(index) for index in {frame.index for frame in frames}},
         stills=painter.stills(frames[0].index),
     )

@@ -34,6 +34,8 @@ class Viewer:
         The scan's axes that run across the screen, down it, and through the slices.
     marks
         The volume, slice, column and row of the structures that the guard restored.
+    focus
+        The same four numbers for the place that a link with ``data-focus`` leads to.
     """
 
     result: StackSnr
@@ -44,6 +46,7 @@ class Viewer:
     axes: tuple[int, int, int]
     volume_scales: tuple[float, ...]
     marks: list[list[int]]
+    focus: list[int] | None
 
     @property
     def colours(self) -> list[str]:
@@ -87,6 +90,7 @@ class Viewer:
         return {
             **{name: getattr(view, name) for name in ("columns", "rows", "steps", "aspect")},
             "axes": self.axes,
+            "slices": gallery.slices,
             "step": gallery.step,
             "noiseStep": gallery.noise_step,
             "noiseShape": gallery.noise_shape,
@@ -98,16 +102,27 @@ class Viewer:
             "captions": {point.index: _snr(point) for point in self.result.headline.by_slice},
             "captioned": self.result.headline.volumes,
             "marks": self.shown_marks,
+            "focus": self.focus,
             "overlays": {index: asdict(overlay) for index, overlay in gallery.overlays.items()},
             "frames": [[frame.volume, frame.index, frame.layers] for frame in gallery.frames],
         }
 
 
-def draw_viewer(inputs: SnrInputs, result: StackSnr, restored: NDArray[Any] | None) -> Viewer:
-    """`restored` has a row of x, y, slice and volume for each structure to be marked."""
+def draw_viewer(
+    inputs: SnrInputs,
+    result: StackSnr,
+    restored: NDArray[Any] | None,
+    focus: tuple[int, int, int, int] | None = None,
+) -> Viewer:
+    """`restored` has a row of x, y, z and volume for each structure to be marked.
+
+    `focus` is one such place. The page always holds its slice, and a click on an element with
+    ``data-focus="viewer-<anchor>"`` shows it.
+    """
     scan = inputs.scan
     examined = [check.volume for check in result.denoising.checked] if result.denoising else []
-    gallery = draw_gallery(inputs, examined)
+    pinned = [] if focus is None else [(int(focus[3]), int(focus[scan.slice_axis]))]
+    gallery = draw_gallery(inputs, examined, pinned)
     (across, _), (down, _) = scan.display_axes()
     axes = (across, down, scan.slice_axis)
     placing = (np.round(scan.affine, 2) + 0.0).tolist(), scan.volumes.shape[:3], axes
@@ -122,6 +137,7 @@ def draw_viewer(inputs: SnrInputs, result: StackSnr, restored: NDArray[Any] | No
         marks=[]
         if restored is None
         else _on_screen(_in_order(restored, inputs), gallery.view, axes),
+        focus=None if focus is None else _on_screen(np.array([focus]), gallery.view, axes)[0],
     )
 
 
