@@ -2,6 +2,7 @@
 
 import io
 import re
+import subprocess
 from dataclasses import replace
 
 import numpy as np
@@ -12,9 +13,13 @@ from PIL import Image
 import mri_lra
 from mri_lra.api.inputs import Request
 from mri_lra.api.reporting import Report, assess
-from mri_lra.cohort import run_batch
+from mri_lra.cohort import CohortResult, ScanResult, run_batch
+from mri_lra.cohort.summary import cohort_html
 from mri_lra.io.output.transaction import Output
+from mri_lra.report import document, gallery
+from mri_lra.report.viewer import draw_viewer
 from tests.cohort.scans import dicom, nifti
+from tests.io.oracles import tool
 from tests.quality.simulation import SIGMA, acquire, as_scan, box, disc
 
 pytestmark = pytest.mark.filterwarnings("ignore::mri_lra.MriLraWarning")
@@ -30,6 +35,8 @@ GREYS = """canvas => {
     const bytes = copy.getImageData(0, 0, canvas.width, canvas.height).data;
     return [...bytes].filter((_, n) => n % 4 == 0);
 }"""
+PANELS_BELOW_HEADING = """() => [...document.querySelectorAll(".frame")]
+    .map(frame => frame.offsetTop - document.querySelector(".viewer").offsetTop)"""
 
 
 @pytest.fixture(scope="module")
@@ -101,6 +108,12 @@ def on_screen(page, panel):
     return np.asarray(Image.open(io.BytesIO(picture)).convert("L")).T
 
 
+def type_window(page, level, width):
+    for name, value in {"Level": level, "Width": width}.items():
+        number(page, name).first.fill(value)
+        number(page, name).first.press("Enter")
+
+
 def test_flip_window_slice_and_volume_change_what_is_drawn(page, diffusion):
     opened(page, diffusion)
     assert shows(page, "before", NOISY[:, :, 1, 0])
@@ -117,9 +130,7 @@ def test_flip_window_slice_and_volume_change_what_is_drawn(page, diffusion):
     assert low < snr < high
     assert snr == pytest.approx(13.2, rel=0.1)
     wide = drawn(page, "before")
-    for name, value in {"Level": "140", "Width": "80"}.items():
-        number(page, name).fill(value)
-        number(page, name).press("Enter")
+    type_window(page, "140", "80")
     assert shows(page, "before", NOISY[:, :, 2, 1])
     assert not np.array_equal(wide, drawn(page, "before"))
 
@@ -134,7 +145,7 @@ def test_zoom_and_pan_are_linked_and_unsmoothed_and_the_cursor_reads_values(page
     assert offsets[0] == pytest.approx(offsets[1], abs=1)
     assert offsets[0] == pytest.approx(3.6 * frames[0]["width"], rel=0.01)
     # Eight voxels a side are in view; smoothing would put other greys between theirs.
-    row = on_screen(page, "before")[2:-2, 20]
+    row = on_screen(page, "before")[2:-2, 35]
     assert 6 <= np.count_nonzero(np.diff(row)) <= 8
     assert set(row) <= set(drawn(page, "before")[28:37, 28])
 
@@ -179,15 +190,22 @@ def test_controls_and_pictures_agree_after_back_and_forward(page, diffusion, coh
     assert page.locator(".zoom").inner_text() == "1.5×"
 
 
-def test_restored_structures_can_be_stepped_through(page, tmp_path):
+@pytest.fixture(scope="module")
+def restored(tmp_path_factory):
+    """A report with two restored structures, and its record."""
     scan = as_scan(NOISY[..., 0], affine=np.diag([1.0, 1, 4, 1]))
     result, record = mri_lra.denoise(scan, full_output=True)
     record = replace(record, detail_places=np.array([[20, 25, 0, 0], [40, 31, 2, 0]]))
-    report = Report(tmp_path / "r.html")
+    report = Report(tmp_path_factory.mktemp("restored") / "r.html")
     assess(scan, result, record, report, Request({}))
     with Output().transaction() as transaction:
         report.stage([], transaction)
-    opened(page, report.path.as_uri())
+    return report.path.as_uri(), record
+
+
+def test_restored_structures_can_be_stepped_through(page, restored):
+    address, record = restored
+    opened(page, address)
     for key, place in [("n", [20, 25, 0]), ("n", [40, 31, 2]), ("p", [20, 25, 0])]:
         press(page, key)
         assert page.locator(".values").inner_text().startswith(f"Voxel {place}")
@@ -237,3 +255,160 @@ def test_the_cohort_table_sorts_and_links_to_each_stack_and_back(page, cohort):
     assert page.locator("section:has(:focus) .index").inner_text() == "0"
     page.get_by_role("link", name="Cohort").click()
     assert page.url == cohort
+
+
+def test_another_echo_keeps_the_flip_the_last_panel_and_a_window_that_was_set(page, cohort):
+    page.goto(cohort)
+    page.locator(".sortable a", has_text="e1").click()
+    settled(page)
+    first, second = page.locator(".viewer").all()
+    default = number(second, "Width").input_value()
+    first.locator(".panels").focus()
+    press(page, ".")
+    assert number(second, "Width").input_value() == default != number(first, "Width").input_value()
+    press(page, ",", "f")
+    type_window(page, "140", "80")
+    first.get_by_label("Last panel").select_option("noise")
+    first.locator(".panels").focus()
+    press(page, ".")
+    assert second.locator(".label").first.inner_text() == "After"
+    assert second.locator("[data-panel=noise]").is_visible()
+    assert [number(second, name).input_value() for name in ("Level", "Width")] == ["140", "80"]
+
+
+@pytest.mark.parametrize("edge", ["top", "bottom"])
+def test_the_label_is_on_screen_while_any_end_of_the_picture_is(page, diffusion, edge):
+    opened(page, diffusion)
+    press(page, "l", "f")
+    frame = page.locator(".frame").first
+    frame.evaluate("(frame, edge) => scrollBy(0, frame.getBoundingClientRect()[edge] - 300)", edge)
+    label = frame.get_by_text("After")
+    assert 0 <= label.bounding_box()["y"] < 320
+
+
+def test_a_typed_number_survives_the_pointer_and_an_unusable_one_is_put_back(page, diffusion):
+    opened(page, diffusion)
+    number(page, "Width").fill("8")
+    page.locator(".frame").first.hover()
+    press(page, "0", "Enter")
+    assert number(page, "Width").input_value() == "80"
+    assert shows(page, "before", NOISY[:, :, 1, 0])
+    number(page, "Width").fill("-5")
+    press(page, "Enter", "Tab")
+    assert number(page, "Width").input_value() == "80"
+
+
+def test_the_wheel_steps_slices_after_a_click_and_then_goes_back_to_the_page(page, diffusion):
+    def roll(pixels):
+        """The slice afterwards, and whether the page scrolled."""
+        before = page.evaluate("scrollY")
+        page.mouse.wheel(0, pixels)
+        page.wait_for_timeout(600)  # A scroll that does not happen sends no event to wait for.
+        return int(page.locator(".index").inner_text()), page.evaluate("scrollY") != before
+
+    opened(page, diffusion)
+    frame = page.locator(".frame").first
+    frame.hover()
+    assert roll(50) == (1, True)
+    frame.click()
+    assert [roll(50), roll(50)] == [(2, False), (2, True)]
+    assert [roll(-20), roll(-20)] == [(2, False), (1, False)]
+    page.mouse.move(0, 0)
+    frame.hover()
+    assert roll(-50) == (1, True)
+    page.keyboard.down("Control")
+    assert roll(-50) == (1, False)
+    assert page.locator(".zoom").inner_text() == "1.2×"
+
+
+def test_changing_text_moves_no_picture_at_any_width(page, restored):
+    def tops():
+        found = []
+        for width in range(360, 1400, 20):
+            page.set_viewport_size({"width": width, "height": 900})
+            found.append(page.evaluate(PANELS_BELOW_HEADING))
+        return found
+
+    opened(page, restored[0])
+    before = tops()
+    press(page, "n", *"++++")
+    page.get_by_label("Projection").select_option("maximum")
+    settled(page)
+    assert tops() == before
+
+
+def test_the_last_panel_has_a_picture_of_each_volume_until_one_is_chosen(page, tmp_path):
+    scan = as_scan(NOISY, oriented=False, acquisition={"bvals": [0, 1000, 1000]})
+    mri_lra.measure_snr(scan, repeat=REPEAT, report=tmp_path / "r.html")
+    opened(page, (tmp_path / "r.html").as_uri())
+    last = page.locator(".third:visible")
+    assert last.get_attribute("data-panel") == "difference"
+    press(page, ".")
+    assert drawn(page, last.get_attribute("data-panel")).any()
+    page.get_by_label("Last panel").select_option("difference")
+    assert "only for volume 0" in last.inner_text()
+
+
+@pytest.mark.parametrize(("name", "project"), [("Maximum", np.max), ("Minimum", np.min)])
+def test_a_slab_is_projected_before_and_after(page, tmp_path, name, project):
+    # The repeat stands in for a result, as its slices differ from each other.
+    mri_lra.measure_snr(as_scan(NOISY, oriented=False), denoised=REPEAT, report=tmp_path / "r.html")
+    opened(page, (tmp_path / "r.html").as_uri())
+    page.get_by_label("Projection").select_option(label=name)
+    assert shows(page, "before", project(NOISY[..., 0], axis=2))
+    assert shows(page, "after", project(REPEAT[..., 0], axis=2))
+    assert page.locator(".label").first.inner_text() == f"Before · {name.lower()}"
+    page.locator(".panels").focus()
+    press(page, "ArrowRight", ".")
+    assert shows(page, "before", project(NOISY[:, :, 1:, 1], axis=2))
+    assert page.locator(".slab").inner_text() == "Over slices 1–2"
+    number(page, "Slab").fill("1")
+    press(page, "Enter")
+    assert shows(page, "before", NOISY[:, :, 2, 1])
+
+
+@pytest.fixture
+def crowded(tmp_path, monkeypatch):
+    """A page with room for no picture, of a scan that is stored unlike it is shown."""
+
+    def with_focus(inputs, result, restored, *_, **__):
+        return draw_viewer(inputs, result, restored, focus=(0, 20, 41, 2))
+
+    for module in (document, gallery):
+        monkeypatch.setattr(module, "PAGE_BYTES", 0)
+    monkeypatch.setattr(document, "draw_viewer", with_focus)
+    scan = as_scan(NOISY.transpose(2, 0, 1, 3), slice_axis=0)
+    mri_lra.measure_snr(scan, report=tmp_path / "r.html")
+    return (tmp_path / "r.html").as_uri()
+
+
+def test_a_projection_says_when_slices_are_missing(page, crowded):
+    opened(page, crowded)
+    page.get_by_label("Projection").select_option("maximum")
+    assert page.locator(".slab").inner_text() == "This page holds only 1 of slices 0–2"
+
+
+def test_a_link_leads_to_its_place_whatever_the_page_has_room_for(page, crowded):
+    opened(page, crowded)
+    link = f'<a href="#" data-focus="{page.locator(".viewer").get_attribute("id")}"><b>Go</b></a>'
+    page.locator("footer").evaluate("(footer, link) => { footer.innerHTML = link; }", link)
+    page.get_by_text("Go", exact=True).click()
+    settled(page)
+    text = page.locator(".values").inner_text()
+    assert text.startswith("Voxel [0, 20, 41]")
+    assert float(re.search(r"value (\S+)", text)[1]) == pytest.approx(NOISY[20, 41, 0, 2], abs=0.1)
+    assert page.locator(".zoom").inner_text() != "1.0×"
+    assert 0 <= page.locator(".viewer").bounding_box()["y"] < 100
+    assert 0 < page.locator(".cursor").first.bounding_box()["y"] < 900
+
+
+def test_the_printed_cohort_names_its_verdicts_and_heads_every_sheet(page, tmp_path):
+    common = {"status": "denoised", "input": "in", "protocol": "t1", "snr": 30, "verdict": "kept"}
+    scans = tuple(ScanResult(name=f"scan{n}", snr_method="air", **common) for n in range(120))
+    page.set_content(cohort_html(CohortResult(scans=scans), "study"))
+    page.pdf(path=tmp_path / "cohort.pdf", format="A4")
+    command = [tool("pdftotext"), "-layout", tmp_path / "cohort.pdf", "-"]
+    sheets = subprocess.check_output(command, encoding="utf-8").split("\f")
+    listing = [sheet for sheet in sheets if "Detail kept" in sheet]
+    assert len(listing) > 1
+    assert all(re.search("Scan +Status +Protocol", sheet) for sheet in listing)

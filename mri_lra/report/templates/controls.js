@@ -1,6 +1,7 @@
 // Connect each viewer to its controls, the pointer and the keyboard.
 
 const ZOOM_STEP = 1.5;
+const WHEEL_PIXELS = 40; // for one slice: less than a mouse's notch, and many of a touchpad's events
 const viewers = new Map();
 
 const ACTIONS = {
@@ -37,11 +38,12 @@ function chooseVolume(viewer, choice) {
     viewer.set({ volume: Number(volume) });
     return;
   }
-  const { slice, zoom, x, y, large, rois, cursor } = viewer.state;
   const onSelector = document.activeElement === viewer.control("volume");
-  other.set({ volume: Number(volume), slice, zoom, x, y, large, rois, cursor });
+  other.set({ ...viewer.state, volume: Number(volume), mark: other.state.mark });
+  other.hasWheel = viewer.hasWheel;
   viewer.draw();
-  scrollBy(0, other.root.getBoundingClientRect().top - viewer.root.getBoundingClientRect().top);
+  const top = (shown) => shown.one(".panels").getBoundingClientRect().top;
+  scrollBy(0, top(other) - top(viewer));
   (onSelector ? other.control("volume") : other.one(".panels")).focus({ preventScroll: true });
 }
 
@@ -55,13 +57,17 @@ function connectControls(viewer) {
   viewer.root.addEventListener("input", ({ target }) => {
     if (target.type === "checkbox") viewer.set({ [target.name]: target.checked });
     if (target.name === "slice") viewer.set({ slice: viewer.slices()[target.valueAsNumber] });
-    if (target.name === "third") viewer.set({ third: target.value });
+    if (["third", "projection"].includes(target.name)) viewer.set({ [target.name]: target.value });
     if (target.name === "volume") chooseVolume(viewer, target.value);
   });
   viewer.root.addEventListener("change", ({ target }) => {
-    if (target.type !== "number") return;
+    if (target.name === "thickness") viewer.set({ thickness: target.valueAsNumber || viewer.state.thickness });
+    if (!["level", "width"].includes(target.name)) return;
     viewer.setWindow(viewer.control("level").valueAsNumber, viewer.control("width").valueAsNumber);
   });
+  // A field that is left with an unusable number goes back to the one in force.
+  viewer.root.addEventListener("focusout", ({ target }) => target.type === "number" && viewer.draw());
+  viewer.one(".panels").addEventListener("pointerleave", () => { viewer.hasWheel = false; });
   viewer.root.addEventListener("click", ({ target }) => ACTIONS[target.dataset.action]?.(viewer));
 }
 
@@ -80,6 +86,7 @@ function connectPointer(viewer, frame) {
   let held = null;
   frame.addEventListener("pointerdown", (event) => {
     held = event;
+    viewer.hasWheel = true;
     frame.setPointerCapture(event.pointerId);
     panels.focus({ preventScroll: true });
     read(event);
@@ -95,12 +102,31 @@ function connectPointer(viewer, frame) {
   });
   frame.addEventListener("contextmenu", (event) => event.preventDefault());
   frame.addEventListener("dblclick", (event) => viewer.zoomBy(2, pointedAt(event)));
-  // Until the pictures have been clicked, the wheel scrolls the page past them.
+  // The wheel scrolls the page, unless the pictures were clicked and have a slice to go to.
+  let rolled = 0;
   frame.addEventListener("wheel", (event) => {
-    if (!event.ctrlKey && document.activeElement !== panels) return;
-    event.preventDefault();
-    viewer.zoomBy(1.2 ** -Math.sign(event.deltaY), pointedAt(event));
+    const by = Math.sign(event.deltaY);
+    if (event.ctrlKey) {
+      event.preventDefault();
+      viewer.zoomBy(1.2 ** -by, pointedAt(event));
+    } else if (viewer.hasWheel && by && viewer.nextSlice(by) !== undefined) {
+      event.preventDefault();
+      rolled += event.deltaY;
+      if (Math.abs(rolled) < WHEEL_PIXELS) return;
+      rolled = 0;
+      viewer.stepSlice(by);
+    }
   }, { passive: false });
+}
+
+// A link with `data-focus` names a viewer, and leads to the place that this viewer was given.
+function followFocus(event) {
+  const viewer = viewers.get(event.target.closest("[data-focus]")?.dataset.focus);
+  if (!viewer) return;
+  event.preventDefault();
+  if (viewer.data.focus) viewer.goTo(viewer.data.focus);
+  viewer.root.scrollIntoView();
+  viewer.one(".panels").focus({ preventScroll: true });
 }
 
 // Keys go to the viewer that has the focus, or else to the one under the pointer.
@@ -137,6 +163,7 @@ const remembered = recall() ?? {};
 for (const [id, viewer] of viewers) viewer.set(remembered[id]);
 markCurrentStack();
 addEventListener("keydown", onKey);
+addEventListener("click", followFocus);
 addEventListener("scroll", markCurrentStack);
 addEventListener("pageshow", () => viewers.forEach((viewer) => viewer.draw()));
 addEventListener("viewchange", () => {
