@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from mri_lra.api.families import denoise_groups
 from mri_lra.api.inputs import ImageLike, ImageObject, Request, denoising_request, is_path
 from mri_lra.api.plan import nothing_usable
+from mri_lra.api.reporting import judged
 from mri_lra.api.storing import marked_results, run_on_files, stored_records
 from mri_lra.core.announcing import announce
 from mri_lra.core.notice import Notice
@@ -45,6 +46,7 @@ Member = TypeVar("Member", bound="NDArray[Any] | Scan | SpatialImage | ItkImage 
 class _Arguments(Keywords, total=False):
     spacing: Sequence[float] | None
     mask: ImageLike | None
+    check: bool
     progress: Progress | None
 
 
@@ -85,6 +87,7 @@ def denoise(
     *,
     spacing: Sequence[float] | None = None,
     mask: ImageLike | None = None,
+    check: bool = False,
     full_output: bool = False,
     progress: Progress | None = None,
     **options: Unpack[Keywords],
@@ -105,6 +108,8 @@ def denoise(
     mask
         An array, image or file; voxels where it is 0 keep their values. An image or file is
         matched through its geometry, and an array by its shape.
+    check
+        Judge the result. The Record then has a `verdict` and `advice`, and any harm is a warning.
     full_output
         Also return the Record of the run; of the first stack, if DICOM input holds several.
         For a list of images or a Subject, a list of Records.
@@ -140,7 +145,7 @@ def denoise(
     run = _denoise_subject if is_subject(image) else _denoise_image
     # TorchIO runs its transforms with every floating-point event turned into an error.
     with np.errstate(all="warn", under="ignore"):
-        result, records = run(image, spacing, region, progress, request)
+        result, records = run(image, spacing, region, progress, request, check)
     if not full_output:
         return result
     return result, (records if is_image_list(image) or is_subject(image) else records[0])
@@ -152,6 +157,7 @@ def _denoise_image(
     mask: Scan | None,
     progress: Progress | None,
     request: Request,
+    check: bool,
 ) -> tuple[Any, list[Record]]:
     if is_image_list(image):
         opened = open_list([_opened(one, spacing, request) for one in image])
@@ -167,6 +173,8 @@ def _denoise_image(
     (results,) = denoise_groups([wanted], request, phases, mask, progress)
     if isinstance(results, InputError):
         raise results
+    if check:
+        results = [judged(one, None, request) for one in results]
     clipped: Counter[str] = Counter()
     result = opened.rebuild(marked_results(results, mask is not None), clipped)
     # Only results that were stored as integers have had their clipping counted.
@@ -193,6 +201,7 @@ def _denoise_subject(
     mask: Scan | None,
     progress: Progress | None,
     request: Request,
+    check: bool,
 ) -> tuple[Any, list[Record]]:
     """A TorchIO Subject's images are separate acquisitions, so they are denoised one by one."""
     result, keys, records = copy.deepcopy(subject), [], []
@@ -206,7 +215,7 @@ def _denoise_subject(
     if not keys:
         raise InputError("image: the Subject holds no MR scan. Give one with a ScalarImage.")
     for key, advance in zip(keys, progress_parts(progress, [1] * len(keys)), strict=True):
-        result[key], (record,) = _denoise_image(result[key], spacing, mask, advance, request)
+        result[key], (record,) = _denoise_image(result[key], spacing, mask, advance, request, check)
         records.append(replace(record, name=key))
     result.update_attributes()
     return result, records
@@ -220,6 +229,7 @@ def denoise_file(
     mask: ImageLike | None = None,
     residual: StrPath | None = None,
     report: StrPath | None = None,
+    check: bool = False,
     keep_dtype: bool = False,
     like: StrPath | None = None,
     force: bool = False,
@@ -245,6 +255,8 @@ def denoise_file(
         A volume file for the input minus the result.
     report
         An HTML file for the quality report.
+    check
+        Judge the result without a report. Either gives each Record a `verdict` and `advice`.
     keep_dtype
         Write a volume in the input's stored type and scaling, instead of float32.
     like
@@ -287,6 +299,7 @@ def denoise_file(
         mask=mask,
         residual=residual,
         report=report,
+        check=check,
         keep_dtype=keep_dtype,
         like=like,
         force=force,

@@ -10,15 +10,17 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from mri_lra.core.announcing import announce
 from mri_lra.core.notice import Notice
 from mri_lra.core.outcome import Outcome
-from mri_lra.core.scan import Scan
 from mri_lra.core.threads import thread_count
+from mri_lra.denoising.family import Denoised, estimate_together
 from mri_lra.denoising.record import Record
 from mri_lra.errors import OptionError
 from mri_lra.io import StrPath
 from mri_lra.io.output.transaction import Transaction, writing
 from mri_lra.options import OPTIONS, NoiseOptions
+from mri_lra.quality.results import conclusion_of
 
 if TYPE_CHECKING:
     from mri_lra.api.inputs import Request
@@ -60,28 +62,43 @@ class Report:
                 transaction.path(self.path).write_text(page, encoding="utf-8")
 
 
-def assess(
-    original: Scan, denoised: Scan, record: Record, report: Report | None, request: Request
-) -> StackSnr:
-    """Measure a denoised stack in automatic ROIs, with the noise model that the run used."""
+def judged(result: Denoised, report: Report | None, request: Request) -> Denoised:
+    """`result` with the verdict and the advice in its record. Any harm is announced."""
+    assessment = assess(result, report, request)
+    announce(*harm_found(assessment), subject=result.record.name)
+    assert assessment.denoising
+    return result._replace(record=replace(result.record, **conclusion_of(assessment.denoising)))
+
+
+def assess(result: Denoised, report: Report | None, request: Request) -> StackSnr:
+    """Measure a denoised stack in automatic ROIs, as ``mri-lra snr`` would, and judge it."""
     from mri_lra.core.arrays import magnitude
-    from mri_lra.noise.estimation.estimate import estimate
     from mri_lra.quality.assess import assess_stack
     from mri_lra.quality.snr.inputs import KnownRun, SnrInputs
 
+    original, denoised, record, family = result
     scan = replace(original, slice_axis=record.slice_axis, warnings=record.notices)
     own_model = None
     if _overrides_noise(request):  # what the user gave is judged by what the scan itself shows
-        own_model = estimate(scan, NoiseOptions(), thread_count(request.options.threads))
+        scans = [one for one, _ in family] or [original]
+        place = next(index for index, one in enumerate(scans) if one is original)
+        oriented = [replace(one, slice_axis=record.slice_axis) for one in scans]
+        family = estimate_together(oriented, NoiseOptions(), thread_count(request.options.threads))
+        own_model = family[place][1]
     # Complex data loses its floor by being denoised, with no correction to record.
     complex_valued = np.iscomplexobj(scan.data) or record.phase_used
     floor_removed = None if complex_valued else record.bias_corrected
-    run = KnownRun(own_model, floor_removed, record.strength or 1, record.volumes == "separate")
-    inputs = SnrInputs(scan=scan, model=record.noise, denoised=magnitude(denoised.volumes), run=run)
-    result = assess_stack(inputs)
+    inputs = SnrInputs(
+        scan=scan,
+        model=record.noise,
+        family=family,
+        denoised=magnitude(denoised.volumes),
+        run=KnownRun(own_model, floor_removed, record.strength or 1, record.volumes == "separate"),
+    )
+    assessment = assess_stack(inputs)
     if report:
-        report.add(inputs, result, record)
-    return result
+        report.add(inputs, assessment, record)
+    return assessment
 
 
 def _overrides_noise(request: Request) -> bool:

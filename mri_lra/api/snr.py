@@ -2,24 +2,37 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import lru_cache
 from pathlib import Path
 from typing import Literal, get_args
 
+import numpy as np
+from numpy.typing import NDArray
+
 from mri_lra.api.inputs import ImageLike
+from mri_lra.api.plan import Plan
 from mri_lra.api.reporting import Report
 from mri_lra.core.announcing import announce
 from mri_lra.core.arrays import magnitude
 from mri_lra.core.geometry import reoriented
+from mri_lra.core.notice import spelled
 from mri_lra.core.progress import Progress
 from mri_lra.core.scan import Scan
 from mri_lra.core.threads import thread_count
+from mri_lra.denoising.family import estimate_together
+from mri_lra.errors import InputError
+from mri_lra.grouping.families import find_families
 from mri_lra.grouping.repeats import find_twin
 from mri_lra.io import StrPath
-from mri_lra.io.contents import Selectors
+from mri_lra.io.contents import Selectors, Stack
 from mri_lra.io.files.text import write_csv
+from mri_lra.io.formats.volume import files_written
+from mri_lra.io.output.sinks import require_grid, stage_like
 from mri_lra.io.output.transaction import Output
-from mri_lra.noise.estimation.estimate import estimate
+from mri_lra.noise.model import NoiseModel
 from mri_lra.options import (
     DenoiseOptions,
     GivenKind,
@@ -29,6 +42,8 @@ from mri_lra.options import (
 from mri_lra.quality.assess import assess_stack
 from mri_lra.quality.results import SnrResult
 from mri_lra.quality.snr.inputs import Repeat, SnrInputs
+from mri_lra.quality.snr.methods import tsnr_map
+from mri_lra.quality.snr.sampling import NotMeasurableError
 from mri_lra.report.table import measurements_csv
 from mri_lra.rois.files import check_writable, write_rois
 
@@ -52,6 +67,7 @@ def measure_snr(
     report: StrPath | None = None,
     csv: StrPath | None = None,
     save_roi: StrPath | None = None,
+    tsnr_map: StrPath | None = None,
     force: bool = False,
     threads: int | None = None,
     progress: Progress | None = None,
@@ -91,6 +107,8 @@ def measure_snr(
         The least value of a probability map that belongs to its ROI; by default 0.9.
     report, csv, save_roi
         Where to write the HTML report, the measurements, and the ROIs that were used.
+    tsnr_map
+        A volume file for a time series' temporal SNR: each voxel's mean over its SD in time.
     force
         Replace those files if they exist.
     threads
@@ -127,21 +145,30 @@ def measure_snr(
     if save_roi is not None:
         check_writable(Path(save_roi), len(scans))
     rules = Output(reader.paths, force)
-    rules.check(path for path in (csv, save_roi, report) if path is not None)
+    maps = [] if tsnr_map is None else [plan.place(tsnr_map, s.name) for s in plan.stacks]
+    wanted = [path for path in (csv, save_roi, report) if path is not None]
+    rules.check([*wanted, *(file for path in maps for file in files_written(path))])
+    for stack in plan.stacks if maps else ():
+        require_grid(stack)
 
-    stacks, placed = [], []
+    families = _families(plan, scans, options)
+    stacks, placed, tsnr = [], [], []
     for index, scan in enumerate(scans):
         if progress:
             progress(index, len(scans))
+        family = families(index)
         inputs = SnrInputs(
             scan=scan,
-            model=estimate(scan, NoiseOptions(coils=options.coils), thread_count(options.threads)),
+            model=next(model for one, model in family if one is scan),
+            family=family,
             coils=options.coils,
             given_rois=regions[index],
             repeat=repeats[index],
             noise_scan=noise_scans[index],
             denoised=results[index],
         )
+        if maps:
+            tsnr.append(_tsnr(inputs))
         stacks.append(assess_stack(inputs))
         placed.append(inputs.placement.rois)
         if page:
@@ -154,12 +181,43 @@ def measure_snr(
             write_csv(transaction.path(Path(csv)), measurements_csv(result))
         if save_roi is not None:
             write_rois(transaction.path(Path(save_roi)), scans, placed)
+        for scan, values, path in zip(scans, tsnr, maps, strict=False):
+            stage_like(scan, values, path, transaction)
         if page:
             page.stage(result.skipped, transaction)
     for stack in stacks:
-        warnings = (finding.notice for finding in stack.findings if finding.level == "warning")
-        announce(*warnings, subject=stack.name)
+        announce(*(finding.notice for finding in stack.warnings), subject=stack.name)
     return result
+
+
+def _families(
+    plan: Plan, scans: Sequence[Scan], options: DenoiseOptions
+) -> Callable[[int], list[tuple[Scan, NoiseModel]]]:
+    """The family of each scan by its index. Echoes share a noise model, as in denoising."""
+    loaded = dict(zip(plan.stacks, scans, strict=True))
+    found = find_families(plan.groups, replace(options, phase="none"), {})
+    members = {stack: tuple(family.stacks) for family in found for stack in family.stacks}
+
+    @lru_cache(maxsize=1)
+    def modelled(stacks: tuple[Stack, ...]) -> list[tuple[Scan, NoiseModel]]:
+        family = []
+        for stack in stacks:
+            with suppress(InputError):  # an echo that was not asked for may be unreadable
+                family.append(loaded[stack] if stack in loaded else stack.load())
+        noise = NoiseOptions(coils=options.coils)
+        return estimate_together(family, noise, thread_count(options.threads))
+
+    return lambda index: modelled(members[plan.stacks[index]])
+
+
+def _tsnr(inputs: SnrInputs) -> NDArray[np.float32]:
+    try:
+        return tsnr_map(inputs)
+    except NotMeasurableError as problem:
+        raise InputError(
+            f"{inputs.scan.name}: it has no temporal SNR, as {problem}. Choose a time series with "
+            f"{spelled('series')}, or leave out {spelled('tsnr_map')}."
+        ) from problem
 
 
 def _twins(scans: Sequence[Scan]) -> Iterator[Repeat | None]:

@@ -14,7 +14,7 @@ from mri_lra.api.families import denoise_groups
 from mri_lra.api.inputs import ImageLike, denoising_request
 from mri_lra.api.like import plan_like
 from mri_lra.api.plan import NOTHING_TO_DENOISE, Plan, plan_run, without_own_output
-from mri_lra.api.reporting import Report, assess, harm_found
+from mri_lra.api.reporting import Report, judged
 from mri_lra.core.announcing import announce
 from mri_lra.core.arrays import Volumes
 from mri_lra.core.notice import Notice
@@ -54,6 +54,7 @@ def run_on_files(
     mask: ImageLike | None,
     residual: StrPath | None,
     report: StrPath | None,
+    check: bool,
     keep_dtype: bool,
     like: StrPath | None,
     force: bool,
@@ -88,11 +89,11 @@ def run_on_files(
         (results,) = denoise_groups([group], request, phases, region, advance)
         if isinstance(results, InputError):
             raise results
-        for result in results if page else ():
-            announce(*harm_found(assess(*result, page, request)), subject=result.record.name)
+        if page or check:
+            results = [judged(result, page, request) for result in results]
         with rules.transaction() as transaction:
             records = stage_group(group, results, region is not None, sink, transaction)
-            for before, after, _ in results if residuals else ():
+            for before, after, *_ in results if residuals else ():
                 stage_like(before, _residual(before, after), residuals[before.name], transaction)
         return records
 
@@ -119,7 +120,7 @@ def stage_group(
 def marked_results(results: Sequence[Denoised], masked: bool) -> Results:
     """Each denoised scan with its provenance, which it also remembers for a later `write`."""
     marked = []
-    for _, scan, record in results:
+    for _, scan, record, _ in results:
         source, changed = scan.source or Source(), record.noise.sigma > 0 and record.strength > 0
         provenance = Provenance(provenance_settings(record, masked), changed, source.history)
         source = replace(source, provenance=provenance, history=provenance.line)
@@ -130,7 +131,7 @@ def marked_results(results: Sequence[Denoised], masked: bool) -> Results:
 def stored_records(results: Sequence[Denoised], written: Written) -> list[Record]:
     """The records with their outputs and what storing did to them. Their warnings are issued."""
     records = []
-    for _, scan, record in results:
+    for _, scan, record, _ in results:
         warnings = (*record.notices, *written.clipping(scan), *_rounding(scan, record, written))
         announce(*warnings, subject=record.name)
         if lost := written.lost.get(scan.name):

@@ -127,7 +127,7 @@ def flag(metavar: str, text: str, kind: type = str, group: str = "Files") -> Opt
     return Option(None, text, kind, metavar=metavar, group=group)
 
 
-def _switch(text: str, group: str = "Running", default: bool = False) -> Option:
+def switch(text: str, group: str = "Running", default: bool = False) -> Option:
     return Option(default, text, bool, group=group)
 
 
@@ -145,22 +145,22 @@ _SHARED = {
         "repeated; `mri-lra info` lists them.",
         list,
     ),
-    "keep_dtype": _switch(
+    "keep_dtype": switch(
         "Write a volume in the input's stored type and scaling, not as float32. DICOM always does.",
         "Files",
     ),
-    "reports": _switch(
+    "reports": switch(
         "Write each scan's quality report. Its SNR is still measured.", "Files", True
     ),
-    "dry_run": _switch("List what would be done, and write nothing."),
+    "dry_run": switch("List what would be done, and write nothing."),
     "scheduler": flag(
         "ADDRESS",
         "Run on the workers of this Dask scheduler, which must see the same files.",
         group="Running",
     ),
-    "force": _switch("Replace existing output files; never an input."),
-    "json": _switch("Print the result as one JSON object."),
-    "quiet": _switch("Show no progress and no summary of work done."),
+    "force": switch("Replace existing output files; never an input."),
+    "json": switch("Print the result as one JSON object."),
+    "quiet": switch("Show no progress and no summary of work done."),
 }
 COHORT_FLAGS = (*OPTIONS, "series", "keep_dtype", "reports", "dry_run", "scheduler", "force")
 

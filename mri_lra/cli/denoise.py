@@ -14,6 +14,7 @@ from mri_lra.cli.common import (
     print_json,
     printable,
     progress_bar,
+    switch,
     tell,
     with_flags,
 )
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
     mask=flag("FILE", "Voxels where this volume is 0 stay unchanged."),
     residual=flag("FILE", "Also write the input minus the result.", Path),
     report=flag("FILE.html", "Also write a quality report.", Path),
+    check=switch("Say whether to use, inspect or discard the result, without a report.", "Files"),
     like=flag("SERIES", "Write a volume as DICOM, with the headers of the series it came from."),
 )
 def command(

@@ -61,6 +61,7 @@ _roi = partial(flag, group="ROIs and noise")
     ),
     report=flag("FILE.html", "Write a self-contained report.", Path),
     csv=flag("FILE", "Write the figures per ROI, slice and volume.", Path),
+    tsnr_map=flag("FILE", "Write a time series' temporal SNR, voxel by voxel.", Path),
     save_roi=flag("FILE", "Write the ROIs used, as .csv, .seg.nrrd or .nii.gz.", Path),
 )
 def command(
@@ -83,13 +84,13 @@ def command(
     if json:
         print_json(result.summary())
     else:
-        _print_assumptions(result)
         for stack in result.stacks:
             _print_stack(stack)
+        _print_assumptions(result)
     if not quiet:
         for skipped in result.skipped:
             tell(f"Left out {skipped.name}: {skipped.reason}")
-        for path in filter(None, map(keywords.get, ("report", "csv", "save_roi"))):
+        for path in filter(None, map(keywords.get, ("report", "csv", "save_roi", "tsnr_map"))):
             tell(f"Wrote {path}")
 
 
@@ -97,13 +98,19 @@ def _print_assumptions(result: SnrResult) -> None:
     used = {m.method: m.assumptions for m in result.measurements if m.snr is not None}
     if used:
         print_table(("Method", "Assumes"), list(used.items()))
-        print()
 
 
 def _print_stack(stack: StackSnr) -> None:
     print(printable(stack.name), end="\n\n")
+    if found := stack.denoising:
+        _print_line("advice", found.advice)
+        _print_line("why", found.advice_reason)
+        _print_line("next", found.advice_action)
+        print()
     figures = ("snr", "interval", "mean", "sigma", "voxels", "apparent", "flag")
     show_table(Table(MEASUREMENTS, stack.measurements).only("method", "roi", *figures))
+    for finding in (finding for finding in stack.findings if finding.beside):
+        _print_line("remark", f"On {', '.join(finding.beside)}: {finding.text}")
     groups = Table(GROUPS, stack.by_group).only("label", "count", "snr", "interval")
     for table in (groups, Table(CONTRASTS, stack.contrasts)):
         if table.items:
@@ -111,14 +118,20 @@ def _print_stack(stack: StackSnr) -> None:
             show_table(table)
     if stack.denoising:
         _print_denoising(stack.denoising)
-    print()
-    for finding in (finding for finding in stack.findings if finding.level != "warning"):
-        label = "result" if finding.level == "ok" else finding.level
-        line = f"{label + ':':<9}{printable(finding.text)}"
-        print(textwrap.fill(line, 100, subsequent_indent=" " * 9, break_on_hyphens=False))
+    calm = [one for one in stack.findings if one.level != "warning" and not one.beside]
+    for about, heading in {"denoising": "About the denoising", "snr": "About the SNR"}.items():
+        if findings := [finding for finding in calm if finding.about == about]:
+            print(f"\n{heading}" if stack.denoising else "")
+        for finding in findings:
+            _print_line("result" if finding.level == "ok" else finding.level, finding.text)
     print(flush=True)
-    for text in dict.fromkeys(one.text for one in stack.findings if one.level == "warning"):
+    for text in dict.fromkeys(finding.text for finding in stack.warnings):
         tell(f"warning: {stack.name}: {text}")
+
+
+def _print_line(label: str, text: str) -> None:
+    line = f"{label + ':':<9}{printable(text)}"
+    print(textwrap.fill(line, 100, subsequent_indent=" " * 9, break_on_hyphens=False))
 
 
 def _print_denoising(found: Denoising) -> None:

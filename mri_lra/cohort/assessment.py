@@ -13,10 +13,11 @@ from mri_lra.api.reporting import Report, assess, harm_found
 from mri_lra.core.notice import Notice
 from mri_lra.core.outcome import refusal
 from mri_lra.core.scan import Scan
+from mri_lra.denoising.family import Denoised
 from mri_lra.denoising.record import Record
 from mri_lra.grouping.protocols import protocol_label
 from mri_lra.io.contents import Contents
-from mri_lra.quality.results import StackSnr
+from mri_lra.quality.results import StackSnr, conclusion_of
 
 _LEAST_SNR = 1.5  # Chosen: pure noise reads up to about this.
 
@@ -33,6 +34,9 @@ class _RowFields(TypedDict, total=False):
     snr_method: str | None
     lost_detail: bool | None
     verdict: str | None
+    advice: str | None
+    advice_reason: str | None
+    advice_action: str | None
     warnings: tuple[Notice, ...]
     concerns: tuple[Notice, ...]
     anchor: str | None
@@ -61,7 +65,8 @@ class Assessments:
             and stack.name.startswith(series.name)
         }
 
-    def add(self, original: Scan, denoised: Scan, record: Record) -> None:
+    def add(self, denoised: Denoised) -> None:
+        original, record = denoised.before, denoised.record
         trait, report = self._traits.get(original.name, ""), self._report
         found: _RowFields = {
             "protocol": protocol_label(original, self._protocol, trait),
@@ -69,7 +74,7 @@ class Assessments:
             "volumes": original.volumes.shape[3],
         }
         try:
-            result = assess(original, denoised, record, report, self._request)
+            result = assess(denoised, report, self._request)
             found |= _measured(result)
             found["anchor"] = report.sections[-1].anchor if report else None
             found["concerns"] = (*_gaps(original, result), *harm_found(result))
@@ -132,6 +137,7 @@ def _measured(result: StackSnr) -> _RowFields:
     # Remarks on the other SNR methods stay in the scan's report, or they would bury these.
     warnings = harm_found(result)
     warnings += [finding.notice for finding in result.findings if finding.code == "no-snr"]
+    assert result.denoising
     numbers = headline.snr, headline.ci_low, headline.ci_high
     snr, low, high = (None if value is None else float(value) for value in numbers)
     return {
@@ -139,7 +145,7 @@ def _measured(result: StackSnr) -> _RowFields:
         "ci_low": low,
         "ci_high": high,
         "snr_method": None if headline.snr is None else headline.method,
-        "lost_detail": bool(result.denoising.lost_detail) if result.denoising else None,
-        "verdict": result.denoising.verdict.value if result.denoising else None,
+        "lost_detail": bool(result.denoising.lost_detail),
+        **conclusion_of(result.denoising),
         "warnings": tuple(warnings),
     }

@@ -110,7 +110,7 @@ class Attempt:
             if isinstance(outcome, InputError):
                 raise outcome
             for result in outcome:
-                self._assessments.add(*result)
+                self._assessments.add(result)
             self._records += stage_group(group, outcome, False, self._sink, self._transaction)
 
     def finish(self) -> None:

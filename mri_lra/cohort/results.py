@@ -53,6 +53,9 @@ class ScanResult:
         Why it needs a look, other than by failing or by being an outlier.
     anchor
         The fragment that opens `report` at this stack, if it holds several.
+    advice, advice_reason, advice_action
+        ``"use"``, ``"inspect"`` or ``"discard"``, why, and what to do. A result that a release
+        before 0.3 made has none.
     """
 
     name: str
@@ -80,6 +83,9 @@ class ScanResult:
     volumes: int | None = None
     concerns: tuple[str, ...] = ()
     anchor: str | None = None
+    advice: str | None = None
+    advice_reason: str | None = None
+    advice_action: str | None = None
     notices: tuple[Notice, ...] = field(default=(), repr=False, compare=False)
 
     def __post_init__(self) -> None:

@@ -15,8 +15,10 @@ from mri_lra.core.progress import Progress
 from mri_lra.core.scan import Kind, Scan, as_volumes
 from mri_lra.denoising.record import Record
 from mri_lra.denoising.run import denoise_scan
+from mri_lra.noise.estimation.estimate import estimate
+from mri_lra.noise.estimation.noise_volumes import count_noise_volumes
 from mri_lra.noise.model import NoiseModel
-from mri_lra.options import DenoiseOptions
+from mri_lra.options import DenoiseOptions, NoiseOptions
 
 _NOISE_ALONE = Notice.warning(
     "noise-scan", "It shows no anatomy, so it was taken for a noise scan and left unchanged."
@@ -24,9 +26,12 @@ _NOISE_ALONE = Notice.warning(
 
 
 class Denoised(NamedTuple):
+    """`family` is each scan that shared its noise model, itself included, with that model."""
+
     before: Scan
     after: Scan
     record: Record
+    family: Sequence[tuple[Scan, NoiseModel]] = ()
 
 
 @dataclass(frozen=True)
@@ -82,7 +87,17 @@ def denoise_family(
             own = replace(record_of(record, index, count, scan), denoised_with=others)
             after = replace(scan, data=data, already_denoised=done.already_denoised)
             results.append(Denoised(scan, after, own))
-    return results
+    members = [(one.before, one.record.noise) for one in results]
+    return [one._replace(family=members) for one in results]
+
+
+def estimate_together(
+    scans: Sequence[Scan], options: NoiseOptions, threads: int
+) -> list[tuple[Scan, NoiseModel]]:
+    """Each scan of a family with its part of the one noise model that denoising would use."""
+    whole, count = join(scans), len(scans)
+    shared = estimate(whole, options, threads, count_noise_volumes(whole, count))
+    return [(scan, model_of(shared, index, count)) for index, scan in enumerate(scans)]
 
 
 def _as_one_image(scan: Scan, imaginary: Scan | None = None) -> Scan:

@@ -7,7 +7,7 @@ from typing import Any
 
 from mri_lra.errors import MriLraError
 from mri_lra.methods.registry import find_method
-from mri_lra.noise.model import NoiseModel
+from mri_lra.noise.model import Doubt, NoiseModel
 from mri_lra.options import OPTIONS
 
 _DISTRIBUTIONS = {"gaussian": "Gaussian", "rician": "Rician", "noncentral-chi": "non-central chi"}
@@ -33,11 +33,9 @@ def _sentences(run: Mapping[str, Any], noise: NoiseModel, references: list[str])
         return f" [{len(references)}]" if work else ""
 
     across = "in three dimensions" if run["mode"] == "volume" else "slice by slice"
-    settings = ", ".join(f"{name}={_value(value)}" for name, value in run["settings"].items())
     yield (
         f"The images were denoised {across} with mri-lra {run['version']}, using the "
-        f"{run['method'].upper()} method{cite(_citation(run['method']))}"
-        f"{f' (settings: {settings})' if settings else ''}."
+        f"{run['method'].upper()} method{cite(_citation(run['method']))}."
     )
     if others := len(run["denoised_with"]):
         shared = "were denoised together" if run["volumes"] == "joint" else "shared a noise model"
@@ -51,6 +49,11 @@ def _sentences(run: Mapping[str, Any], noise: NoiseModel, references: list[str])
     if run["noise_volumes"]:
         yield f"The last {run['noise_volumes']} held noise alone, and stayed unchanged."
     yield _about_noise(noise)
+    if Doubt.ROUGH_LEVEL in noise.doubts:
+        yield (
+            "That estimate was rough, because anatomy was as fine as the noise, so it was lowered "
+            "to the low end of its range."
+        )
     if run["phase_used"]:
         yield "The magnitude was denoised together with its phase."
     elif noise.distribution != "gaussian":
@@ -84,11 +87,3 @@ def _citation(method: str) -> str:
         return find_method(method).citation
     except MriLraError:  # the record may have outlived the plugin that made it
         return ""
-
-
-def _value(value: Any) -> str:
-    if isinstance(value, Mapping):
-        return f"({', '.join(f'{name}={_value(item)}' for name, item in value.items())})"
-    if isinstance(value, list | tuple):
-        return f"({', '.join(map(_value, value))})"
-    return f"{value:.4g}" if isinstance(value, float) else str(value).lower()

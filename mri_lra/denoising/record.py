@@ -60,6 +60,9 @@ class Record:
         The time taken, without reading and writing: in all, and by stage.
     output
         Where the result was written, if it was.
+    verdict, advice, advice_reason, advice_action
+        What became of its detail; ``"use"``, ``"inspect"`` or ``"discard"``; why; and what to do.
+        They are None unless a check or a report was asked for.
     """
 
     name: str
@@ -85,6 +88,10 @@ class Record:
     phase_used: bool = False
     denoised_with: tuple[str, ...] = ()
     options: Mapping[str, Any] = field(default_factory=dict)
+    verdict: str | None = None
+    advice: str | None = None
+    advice_reason: str | None = None
+    advice_action: str | None = None
     notices: tuple[Notice, ...] = field(default=(), repr=False, compare=False)
 
     def __post_init__(self) -> None:
@@ -92,7 +99,7 @@ class Record:
 
     @property
     def methods_paragraph(self) -> str:
-        """What was done, with version, settings and citations, in words fit for a paper."""
+        """What was done, with the version and citations, in words fit for a paper."""
         return methods_paragraph(self.summary(), self.noise)
 
     def summary(self) -> dict[str, Any]:
@@ -120,6 +127,10 @@ class Record:
             "notices": [notice.summary() for notice in self.notices],
             "seconds": round(self.seconds, 3),
             "output": None if self.output is None else str(self.output),
+            "verdict": self.verdict,
+            "advice": self.advice,
+            "advice_reason": self.advice_reason,
+            "advice_action": self.advice_action,
         }
 
     def to_dataframe(self) -> Any:
@@ -137,6 +148,7 @@ class Record:
 
     def _repr_html_(self) -> str:
         facts = {
+            "Advice": self.advice and f"{self.advice}. {self.advice_reason} {self.advice_action}",
             "Method": self.method,
             "Mode": f"{self.mode} ({self.mode_reason})" if self.mode_reason else self.mode,
             "Volumes": self.volumes_reason and f"{self.volumes} ({self.volumes_reason})",
@@ -192,6 +204,9 @@ def summary_lines(record: Record) -> dict[str, str]:
         series.append(f"{record.noise_volumes} of noise alone left unchanged")
     changed = {name: v for name, v in record.options.items() if v != OPTIONS[name].default}
     lines = {
+        "advice": record.advice,
+        "why": record.advice_reason,
+        "next": record.advice_action,
         "method": f"{record.method}, {record.mode} mode{reason}",
         "volumes": ", ".join(series),
         "options": ", ".join(f"{label.lower()} {text}" for label, text in with_labels(changed)),

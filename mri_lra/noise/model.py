@@ -39,6 +39,10 @@ class Doubt(StrEnum):
         return Notice.warning(self.value, title + rest, remedy.format(**options), title)
 
 
+_COILS_REMEDY = (
+    "Give {coils} only if you know how many channels were summed in squares. It is not the number "
+    "of coil elements, and too high a count darkens tissue."
+)
 # The opening words of each doubt, the rest of it, and the remedy.
 _DOUBT_WORDS = {
     Doubt.ROUGH_LEVEL: (
@@ -50,12 +54,12 @@ _DOUBT_WORDS = {
     Doubt.UNCERTAIN_FLOOR: (
         "The noise floor is uncertain",
         ". Only the part that is proven counts, so dark tissue may stay too bright.",
-        "If you know the coil count, give it with {coils}.",
+        _COILS_REMEDY,
     ),
     Doubt.REFUTED_FLOOR: (
         "Tissue lay under the estimated noise floor",
         ", so that of one coil was used.",
-        "If you know the coil count, give it with {coils}.",
+        _COILS_REMEDY,
     ),
     Doubt.ANATOMY_REMOVED: (
         "The residual holds anatomy",

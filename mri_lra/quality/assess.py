@@ -10,7 +10,7 @@ from mri_lra.core.notice import Notice, Severity
 from mri_lra.core.threads import single_threaded_libraries
 from mri_lra.quality.fidelity.verdict import check_denoising
 from mri_lra.quality.results import ALL_ROIS, Finding, GroupSnr, Measurement, RoiSummary, StackSnr
-from mri_lra.quality.snr.findings import about_run, about_snr, doubts_about
+from mri_lra.quality.snr.findings import about_rois, about_run, about_snr, beside, doubts_about
 from mri_lra.quality.snr.inputs import SnrInputs
 from mri_lra.quality.snr.measure import Signal, contrasts, measure_roi, over_all_rois
 from mri_lra.quality.snr.methods import METHODS, Sources
@@ -21,7 +21,11 @@ from mri_lra.rois.region import Roi
 
 @single_threaded_libraries()
 def assess_stack(inputs: SnrInputs) -> StackSnr:
-    before = Sources(inputs)
+    as_run, before = inputs, Sources(inputs)
+    denoising = None if inputs.denoised is None else check_denoising(before)
+    if inputs.run.own_model:  # a level that the user typed is no measurement
+        inputs = replace(inputs, model=inputs.run.own_model)
+        before = Sources(inputs)
     after = None if inputs.denoised is None else Sources(inputs, apparent=True)
     signals = [Signal(inputs, region) for region in inputs.signal]
     rows = {
@@ -34,19 +38,24 @@ def assess_stack(inputs: SnrInputs) -> StackSnr:
         measurements += [row.measurement for row in found] or [_no_signal(inputs, method)]
         if len(found) > 1:
             measurements.append(over_all_rois(found))
-    denoising = None if inputs.denoised is None else check_denoising(before)
     # What bears on the scan and on its denoising comes before the remarks on SNR methods.
-    leading = [finding.notice for finding in denoising.findings] if denoising else []
-    leading += about_run(inputs)
-    remarks = list(about_snr(before, _headline(inputs, measurements), measurements))
-    findings = [remarks[0], *sorted(leading, key=_urgency), *sorted(remarks[1:], key=_urgency)]
-    measurements = [replace(m, warnings=doubts_about(m.method, findings)) for m in measurements]
+    headline = _headline(inputs, measurements)
+    leading = [*(one.notice for one in denoising.findings), *about_run(as_run)] if denoising else []
+    first, *remarks = about_snr(before, headline, measurements)
+    remarks += [*about_rois(inputs), *(() if denoising else about_run(inputs))]
+    findings = [
+        Finding.of(first, "snr"),
+        *(Finding.of(one) for one in sorted(leading, key=_urgency)),
+        *(Finding.of(one, "snr", beside(one, headline)) for one in sorted(remarks, key=_urgency)),
+    ]
+    notices = [finding.notice for finding in findings]
+    measurements = [replace(m, warnings=doubts_about(m.method, notices)) for m in measurements]
     headline = _headline(inputs, measurements)
     return StackSnr(
         name=inputs.scan.name,
         headline=headline,
-        findings=tuple(map(Finding.of, findings)),
-        noise=inputs.model.summary(),
+        findings=tuple(findings),
+        noise=as_run.model.summary(),
         slice_axis=inputs.scan.slice_axis,
         rois=tuple(_describe(inputs, roi) for roi in inputs.placement.rois),
         measurements=tuple(measurements),

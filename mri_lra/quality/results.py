@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from enum import StrEnum
-from typing import Any
+from typing import Any, TypedDict
 
 from mri_lra._version import __version__
 from mri_lra.core.formatting import interval, ratio
@@ -158,6 +158,14 @@ class DenoisingVerdict(StrEnum):
         return self.replace("-", " ").capitalize()
 
 
+class Advice(StrEnum):
+    """What to do with a denoised scan."""
+
+    USE = "use"
+    INSPECT = "inspect"
+    DISCARD = "discard"
+
+
 @dataclass(frozen=True, kw_only=True)
 class _Removed(_Result):
     residual_sd_over_sigma: float | None = None
@@ -251,6 +259,10 @@ class Denoising(_Removed):
         The change in each signal ROI.
     findings
         The reasons for the verdict. They are among the stack's findings too.
+    advice, advice_reason, advice_action
+        Whether to use, inspect or discard the result, with a sentence of why and one of what to do.
+    look_at
+        Unless the advice is to use it, the ``(x, y, slice, volume)`` where most was removed.
     """
 
     verdict: DenoisingVerdict = DenoisingVerdict.CANNOT_TELL
@@ -261,6 +273,28 @@ class Denoising(_Removed):
     checked: tuple[VolumeCheck, ...] = ()
     rois: tuple[RoiChange, ...] = ()
     findings: tuple[Finding, ...] = ()
+    advice: Advice = Advice.INSPECT
+    advice_reason: str = ""
+    advice_action: str = ""
+    look_at: tuple[int, int, int, int] | None = None
+
+
+class Conclusion(TypedDict):
+    """What a Record and a cohort's row repeat of a `Denoising`."""
+
+    verdict: str | None
+    advice: str | None
+    advice_reason: str | None
+    advice_action: str | None
+
+
+def conclusion_of(found: Denoising) -> Conclusion:
+    return Conclusion(
+        verdict=found.verdict.value,
+        advice=found.advice.value,
+        advice_reason=found.advice_reason,
+        advice_action=found.advice_action,
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -279,16 +313,23 @@ class Finding(_Result):
     """One conclusion in plain words. Scripts should test `code`; the wording may change.
 
     `level` is ``"ok"``, ``"note"`` or ``"warning"``, and `notice` has the remedy on its own.
+    It is `about` the ``"denoising"`` or the ``"snr"``. If it bears only on SNR methods that did not
+    give the headline, they are in `beside`.
     """
 
     level: str
     code: str
     text: str
     notice: Notice = field(repr=False, compare=False)
+    about: str = "denoising"
+    beside: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, notice: Notice) -> Finding:
-        return cls(level=notice.severity.value, code=notice.code, text=str(notice), notice=notice)
+    def of(cls, notice: Notice, about: str = "denoising", beside: tuple[str, ...] = ()) -> Finding:
+        level, text = notice.severity.value, str(notice)
+        return cls(
+            level=level, code=notice.code, text=text, notice=notice, about=about, beside=beside
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -310,6 +351,11 @@ class StackSnr(_Result):
     contrasts: tuple[Contrast, ...] = field(repr=False)
     denoising: Denoising | None = field(repr=False)
     by_group: tuple[GroupSnr, ...] = field(default=(), repr=False)
+
+    @property
+    def warnings(self) -> tuple[Finding, ...]:
+        """The warnings that bear on the denoising or on the headline."""
+        return tuple(one for one in self.findings if one.level == "warning" and not one.beside)
 
     def __repr__(self) -> str:
         return f"<StackSnr {_headline_text(self)}>"
@@ -335,6 +381,8 @@ class SnrResult(_Result):
     def summary(self) -> dict[str, Any]:
         """What ``mri-lra snr --json`` prints."""
         stacks = _json(self.stacks)
+        for stack in stacks:
+            stack |= {key: (stack["denoising"] or {}).get(key) for key in ("verdict", "advice")}
         return {
             "version": __version__,
             "measurements": [item for stack in stacks for item in stack.pop("measurements")],
@@ -373,6 +421,8 @@ def _headline_text(stack: StackSnr) -> str:
 
 
 def _remarks(stack: StackSnr) -> list[str]:
-    warned = [f"Warning: {one.text}" for one in stack.findings if one.level == "warning"]
-    verdict = stack.denoising and stack.denoising.verdict.words.lower()
-    return [f"Anatomy and signal after denoising: {verdict}.", *warned] if verdict else warned
+    warned = [f"Warning: {one.text}" for one in stack.warnings]
+    if not (found := stack.denoising):
+        return warned
+    advice = f"Advice: {found.advice}. {found.advice_reason} {found.advice_action}"
+    return [advice, f"Anatomy and signal after denoising: {found.verdict.words.lower()}.", *warned]

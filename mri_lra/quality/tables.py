@@ -44,8 +44,8 @@ MEASUREMENTS = {
     "apparent": Column(
         "Apparent SNR after denoising", _apparent, "number", "Apparent SNR after", optional=True
     ),
-    "flag": Column("", lambda item: "see warning" if item.warnings else ""),
-    "remark": Column("Remark", lambda m: m.reason or ("see warning" if m.warnings else "")),
+    "flag": Column("", lambda item: "see remarks" if item.warnings else ""),
+    "remark": Column("Remark", lambda m: m.reason or ("see remarks" if m.warnings else "")),
 }
 GROUPS = {
     "label": _text("Shell or contrast", "label", "text"),

@@ -12,7 +12,7 @@ from mri_lra.quality.fidelity.rules import CheckTable
 from mri_lra.quality.results import StackSnr
 from mri_lra.quality.snr.findings import headline_volumes
 from mri_lra.quality.snr.inputs import SnrInputs
-from mri_lra.quality.snr.methods import METHOD_WORDS, METHODS
+from mri_lra.quality.snr.methods import HEADLINE_WORDS, METHODS
 from mri_lra.report.charts import draw_charts
 from mri_lra.report.facts import Facts, acquisition_facts, common_name, noise_facts, public_name
 from mri_lra.report.gallery import NOISE_COLOURS, PAGE_BYTES, share_page
@@ -48,7 +48,12 @@ def draw_section(inputs: SnrInputs, result: StackSnr, record: Record | None, pla
         subject=public_name(inputs.scan),
         result=result,
         headline_volumes=headline_volumes(inputs, result.headline),
-        viewer=draw_viewer(inputs, result, record.detail_places if record else None),
+        viewer=draw_viewer(
+            inputs,
+            result,
+            record.detail_places if record else None,
+            result.denoising and result.denoising.look_at,
+        ),
         chart=draw_charts(result),
         checks=CheckTable(result.denoising) if result.denoising else None,
         facts={
@@ -76,7 +81,7 @@ def _snr_paragraph(result: StackSnr) -> str:
         f"SNR was measured with mri-lra {__version__} in "
         f"{'automatically placed' if automatic else 'predefined'} regions of interest (ROIs), as "
         f"the mean signal{floor} over the noise SD σ. The noise was measured by "
-        f"{METHOD_WORDS[headline.method]}: {formula}.{reference}"
+        f"{HEADLINE_WORDS[headline.method]}: {formula}.{reference}"
     )
 
 
@@ -106,7 +111,7 @@ def report_html(
         shared_facts=shared,
         left_out=left_out,
         methods=[method for method in METHODS if method.name in used],
-        method_words=METHOD_WORDS,
+        method_words=HEADLINE_WORDS,
         noise_colours=", ".join(f"rgb{colour}" for colour in NOISE_COLOURS),
     )
 

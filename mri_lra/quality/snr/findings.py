@@ -12,7 +12,7 @@ from mri_lra.noise.model import Doubt
 from mri_lra.quality.results import ALL_ROIS, Measurement
 from mri_lra.quality.snr.background import FEWEST_GREY_LEVELS, Background, expected_ratio
 from mri_lra.quality.snr.inputs import SnrInputs
-from mri_lra.quality.snr.methods import METHOD_WORDS, METHODS, Sources
+from mri_lra.quality.snr.methods import HEADLINE_WORDS, METHOD_WORDS, METHODS, Sources
 from mri_lra.quality.snr.sampling import NotMeasurableError
 from mri_lra.quality.snr.volumes import volume_groups
 from mri_lra.rois.automatic.placement import ENOUGH_AIR
@@ -29,11 +29,12 @@ _ACCELERATIONS = (
 
 
 _AIR_METHODS = ("air-sd", "air-mean", "plain-air-sd")
+_NOTES_ON_AIR = ("air-in-shadow", "little-air", "no-apparent-air")
 # The methods that each warning casts doubt on.
 _CONCERNS = {
     **dict.fromkeys(("parallel-imaging", "intensity-normalisation"), _AIR_METHODS),
     **dict.fromkeys(("air-distribution", "air-disagrees", "air-rounded"), _AIR_METHODS),
-    **dict.fromkeys((Doubt.ROUGH_LEVEL, Doubt.GIVEN_LEVEL_HIGH, "map-disagrees"), ("noise-map",)),
+    **dict.fromkeys((Doubt.ROUGH_LEVEL, "map-disagrees"), ("noise-map",)),
     "noise-scan-distribution": ("noise-scan",),
     "repeat-motion": ("subtraction",),
     "repeat-not-independent": ("subtraction", "temporal"),
@@ -45,9 +46,14 @@ def doubts_about(method: str, findings: Sequence[Notice]) -> tuple[str, ...]:
     return tuple(f.code for f in findings if method in _CONCERNS.get(f.code, ()))
 
 
-def about_run(inputs: SnrInputs) -> Iterator[Notice]:
-    """The noise model's doubts, and what else the reader or the denoiser had to say."""
-    yield from (doubt.notice for doubt in inputs.model.doubts)
+def beside(notice: Notice, headline: Measurement) -> tuple[str, ...]:
+    """The methods that a remark belongs beside, if it does not bear on the headline."""
+    methods = _AIR_METHODS if notice.code in _NOTES_ON_AIR else _CONCERNS.get(notice.code, ())
+    # This one says why the repeat did not give the headline.
+    return () if headline.method in methods or notice.code == "repeat-not-independent" else methods
+
+
+def about_rois(inputs: SnrInputs) -> Iterator[Notice]:
     for problem in dict.fromkeys(roi.problem for roi in inputs.given_rois if roi.problem):
         names = [repr(roi.name) for roi in inputs.given_rois if roi.problem == problem]
         more = f" and {len(names) - _NAMED_ROIS} more" if len(names) > _NAMED_ROIS else ""
@@ -58,6 +64,11 @@ def about_run(inputs: SnrInputs) -> Iterator[Notice]:
             else f"ROIs {listing} are skipped. Each"
         )
         yield Notice.warning("roi-skipped", f"{which} {problem}", headline="Some ROIs are skipped")
+
+
+def about_run(inputs: SnrInputs) -> Iterator[Notice]:
+    """The noise model's doubts, and what else the reader or the denoiser had to say."""
+    yield from (doubt.notice for doubt in inputs.model.doubts)
     for notice in inputs.scan.notices:
         if notice.code not in inputs.model.doubts:
             yield Notice.warning(
@@ -95,7 +106,7 @@ def about_snr(
         yield Notice.ok(
             "snr",
             f"The input's SNR {where} is {ratio(headline.snr)} (95% interval "
-            f"{interval(headline)}), by {METHOD_WORDS[headline.method]}.",
+            f"{interval(headline)}), by {HEADLINE_WORDS[headline.method]}.",
         )
     if inputs.scan.already_denoised:
         yield Notice.warning(
@@ -147,7 +158,10 @@ def _unmeasured(
 
 def _about_repeats(inputs: SnrInputs, by_method: dict[str, Measurement]) -> Iterator[Notice]:
     main, count, repeat = inputs.contrasts.main, inputs.contrasts.count, inputs.repeat
-    if len(main) < count:
+    if len(main) < count and len(inputs.contrasts.like(main[0])) == count:
+        text = f"Left out as not yet steady: {listed(range(main[0]))}."
+        yield Notice.note("not-steady", text)
+    elif len(main) < count:
         yield Notice.note(
             "mixed-contrast",
             f"The {count} volumes differ in contrast. ROIs that name no volume are measured in "
@@ -160,8 +174,13 @@ def _about_repeats(inputs: SnrInputs, by_method: dict[str, Measurement]) -> Iter
         return
     volume = subtraction.volumes[0]
     if repeat is None:
-        other = f"volume {inputs.next_like(volume)}"
+        other, pairs = f"volume {inputs.next_like(volume)}", len(subtraction.volumes) // 2
         found = f"Volumes {volume} and {inputs.next_like(volume)} are the two repeats."
+        if pairs > 1:
+            found = (
+                f"The noise is from {pairs} pairs of successive volumes, without any that motion "
+                "disturbed. The interval allows for their scatter."
+            )
     elif not repeat.given:
         other = f"stack {repeat.name}"
         found = f"Stack {repeat.name} has the same geometry and settings: it is the repeat."
@@ -179,7 +198,8 @@ def _about_repeats(inputs: SnrInputs, by_method: dict[str, Measurement]) -> Iter
         return
     if found:
         yield Notice.note("repeat-found", found)
-    if (shift := inputs.agreement(volume).shift) > _SLIGHT_MOTION:
+    lone_pair = repeat is not None or len(subtraction.volumes) < 4
+    if lone_pair and (shift := inputs.agreement(volume).shift) > _SLIGHT_MOTION:
         yield Notice.warning(
             "repeat-motion",
             f"The repeats' edges lie about {shift:.1f} voxels apart, which lowers the subtraction "
@@ -214,7 +234,7 @@ def _about_air(
         yield Notice.warning(
             next(iter(causes)),
             f"The header shows {' and '.join(causes.values())}. The noise then differs between air "
-            "and tissue, and the air methods are unreliable.",
+            "and tissue, so the air does not give the tissue's SNR.",
             headline=f"The header shows {' and '.join(causes.values())}",
         )
     yield from _distribution("air", "air", air)
@@ -225,7 +245,7 @@ def _about_air(
                 "air-disagrees",
                 f"The air gives {fraction:.2f} times the σ that is found in the signal ROI by "
                 f"{METHOD_WORDS[headline.method]}.",
-                "Do not rely on the air methods here.",
+                f"The air methods therefore read too {'low' if fraction > 1 else 'high'} there.",
                 "The air has another σ than the signal ROI",
             )
     if air.grey_levels < FEWEST_GREY_LEVELS:
@@ -258,10 +278,11 @@ def _distribution(code: str, what: str, found: Background) -> Iterator[Notice]:
     if found.fitted:
         yield Notice.warning(
             code,
-            f"The {what} is not Rayleigh-distributed: {seen}, not 1.91. It is treated as "
-            f"{found.coils:g} channels summed in squares, though a filter or an offset would look "
-            "the same.",
-            f"Give {spelled('coils')} if you know the count.",
+            f"The {what} is not Rayleigh-distributed: {seen}, not 1.91. Several coil channels, a "
+            f"filter or an offset can each cause that. The methods that use the {what} allow for "
+            f"it as if {found.coils:g} channels were summed. That figure serves them alone: it is "
+            "not the noise model's count, nor the number of coil elements.",
+            "",
             f"The {what} is not Rayleigh-distributed",
         )
     elif not found.fits:

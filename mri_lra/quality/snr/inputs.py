@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,52 +14,18 @@ from scipy import ndimage
 from mri_lra.core.arrays import MAD_TO_SD, Volumes, magnitude
 from mri_lra.core.scan import Scan, as_volumes
 from mri_lra.noise.model import NoiseModel
+from mri_lra.quality.snr.contrasts import Contrasts, mean_levels
 from mri_lra.quality.snr.sampling import NotMeasurableError, Region
 from mri_lra.rois.automatic.body import BodyMap, map_body, shrink
 from mri_lra.rois.automatic.placement import Placement, place_rois
 from mri_lra.rois.region import Roi
 
-_SAME_LEVEL = 0.05
-UNWEIGHTED = 50  # s/mm²; above this, volumes differ by gradient direction
 _SMOOTHING = 1.5
 
 MISALIGNED = 0.6  # voxels
 _MOST_GAIN = 1.1
 # Chosen: the least fraction of the noise by which independent repeats differ, in tissue and in air.
 _OWN_NOISE, _OWN_NOISE_IN_AIR = 0.5, 0.85
-
-
-class Contrasts:
-    """The contrast of each volume of a series. `main` is the one that ROIs are placed on."""
-
-    def __init__(self, volumes: NDArray[Any], b_values: Sequence[float] | None) -> None:
-        self.count = volumes.shape[3]
-        self._levels = _levels(volumes) if self.count > 1 else np.ones(1)
-        known = b_values is not None and len(b_values) == self.count
-        self._weighted = np.array(b_values) > UNWEIGHTED if known else np.zeros(self.count, bool)
-        brightest = int(np.argmax(self._levels))
-        usual = int(np.argsort(self._levels)[self.count // 2])
-        # The first volumes of a time series are brighter until the steady state sets in.
-        steady = self._levels[usual] > 0.75 * self._levels[brightest]
-        most = len(self.like(usual)) > self.count / 2
-        self.main = self.like(usual if steady and most else brightest)
-
-    def like(self, volume: int) -> tuple[int, ...]:
-        """The volumes that have the contrast of this one, itself included."""
-        if self._weighted[volume]:
-            return (volume,)
-        level = self._levels[volume]
-        alike = (np.abs(self._levels - level) <= _SAME_LEVEL * level) & ~self._weighted
-        return tuple(np.flatnonzero(alike).tolist())
-
-
-def _levels(volumes: NDArray[Any]) -> NDArray[np.float64]:
-    """Each volume's mean over the object."""
-    sparse = np.abs(
-        np.nan_to_num(volumes[::2, ::2, :: 1 + volumes.shape[2] // 16], posinf=0, neginf=0)
-    )
-    average = sparse.mean(axis=3)
-    return np.asarray(sparse[average >= min(average.mean(), average.max())].mean(axis=0), float)
 
 
 @dataclass(frozen=True)
@@ -129,11 +95,13 @@ class KnownRun:
 class SnrInputs:
     """The arrays have four axes and lie on the scan's grid; `noise_scan` may lie on another.
 
-    `coils` is the user's count, if any.
+    `coils` is the user's count, if any. `family` is the scan and its other echoes, each with its
+    noise model; they share their automatic ROIs.
     """
 
     scan: Scan
     model: NoiseModel
+    family: Sequence[tuple[Scan, NoiseModel]] = ()
     given_rois: Sequence[Roi] = ()
     coils: float | None = None
     repeat: Repeat | None = None
@@ -147,7 +115,7 @@ class SnrInputs:
 
     @cached_property
     def contrasts(self) -> Contrasts:
-        return Contrasts(self.volumes, self.scan.acquisition.get("bvals"))
+        return Contrasts(self.scan, self.volumes, self.run.own_model or self.model)
 
     @property
     def main_volume(self) -> int:
@@ -162,7 +130,13 @@ class SnrInputs:
 
     @cached_property
     def placement(self) -> Placement:
-        return place_rois(self.scan, self.body_map, self.model, self.given_rois)
+        if len(self.family) < 2:
+            model = self.run.own_model or self.model
+            return place_rois(self.scan, self.body_map, model, self.given_rois)
+        # The brightest echo shows best where the body ends.
+        scan, model = max(self.family, key=lambda one: mean_levels(one[0].volumes).max())
+        scan = replace(scan, slice_axis=self.scan.slice_axis)
+        return SnrInputs(scan=scan, model=model, given_rois=self.given_rois).placement
 
     @cached_property
     def signal(self) -> list[Region]:
@@ -249,6 +223,13 @@ class SnrInputs:
         if not others:
             raise NotMeasurableError("no other volume of the series has the same contrast")
         return min(others, key=lambda other: abs(other - volume - 0.1))
+
+    def pairs(self, region: Region) -> list[tuple[int, int]]:
+        """The volumes of a series to subtract in a region. No two pairs share one."""
+        volumes = region.volumes
+        if len(volumes) == 1:
+            return [(volumes[0], self.next_like(volumes[0]))]
+        return list(zip(volumes[::2], volumes[1::2], strict=False))
 
     def other_repeat(self, volume: int) -> NDArray[Any]:
         """The volume that should repeat this one, not yet checked."""

@@ -21,6 +21,8 @@ from mri_lra.rois.region import Roi
 # that it keeps on simulations.
 _LEAST_MAP_ERROR = 0.1
 Z_95 = 1.96
+_FEWEST_IN_TIME = 3
+_DISTURBED = 1.5  # Chosen: a pair with so many times the usual SD holds motion or a spike.
 _MOTION = 1.5  # voxels; less motion is part of what temporal SNR is meant to show
 
 
@@ -57,21 +59,29 @@ class Sources:
         self._air: dict[tuple[int, ...], Background | str] = {}
 
     def subtraction(self, region: Region) -> NoiseOnSlices:
-        volume = region.volumes[0]
-        second = self.inputs.partner(volume)
-        if self.apparent:
-            self._only_on_input(self.inputs.repeat is not None)
-            second = self.volumes[..., self.inputs.next_like(volume)]
-        difference = region.take(self.volumes, [volume]) - region.take(second[..., None], [0])
-        return self._in_signal(NoiseSample(region, difference / np.sqrt(2)))
+        inputs, volume = self.inputs, region.volumes[0]
+        if inputs.repeat is not None:
+            self._only_on_input()
+            second = region.take(inputs.partner(volume)[..., None], [0])
+            difference = region.take(self.volumes, [volume]) - second
+            return self._in_signal(NoiseSample(region, difference / np.sqrt(2)))
+        pairs = inputs.pairs(region)
+        firsts, seconds = (region.take(self.volumes, side) for side in zip(*pairs, strict=True))
+        differences = (firsts - seconds) / np.sqrt(2)
+        sds = differences.std(axis=0)
+        inputs.partner(pairs[np.argsort(sds)[(len(pairs) - 1) // 2]][0])  # the usual pair must fit
+        if len(pairs) == 1:
+            return self._in_signal(NoiseSample(region, differences))
+        quiet = differences[:, ~(sds > _DISTURBED * np.median(sds))]
+        sample = NoiseSample(region, quiet - quiet.mean(axis=0))
+        # Pairs differ by more than sampling explains, and the disturbed ones count here too.
+        return self._in_signal(sample, float(sds.std(ddof=1) / sds.mean() / np.sqrt(len(pairs))))
 
     def temporal(self, region: Region) -> NoiseOnSlices:
         volumes = region.volumes
         volumes = volumes if len(volumes) > 1 else self.inputs.contrasts.like(volumes[0])
-        if len(volumes) < 3:
-            raise NotMeasurableError(
-                f"it needs 3 volumes of one contrast, and the series has {len(volumes)}"
-            )
+        if len(volumes) < _FEWEST_IN_TIME:
+            raise NotMeasurableError(_too_few_in_time(len(volumes)))
         ends = (self.inputs.volumes[..., volumes[end]] for end in (0, -1))
         if (shift := agreement(self.inputs.body_map, *ends).shift) > _MOTION:
             raise NotMeasurableError(
@@ -192,11 +202,13 @@ class Sources:
         air = self.air(region.volumes)
         return lambda slices: noise(air.near(slices or list(region.rows_by_slice)))
 
-    def _in_signal(self, sample: NoiseSample) -> NoiseOnSlices:
+    def _in_signal(self, sample: NoiseSample, scatter: float = 0.0) -> NoiseOnSlices:
+        """`scatter` is a relative standard error that the noise SD has at least."""
+
         def noise_on(slices: Sequence[int] | None) -> Noise:
             spread = sample.spread(slices)
-            coils = self.inputs.floor_coils
-            return Noise(spread.sd, spread.relative_sd_error, spread.count, coils, in_signal=True)
+            error, coils = max(spread.relative_sd_error, scatter), self.inputs.floor_coils
+            return Noise(spread.sd, error, spread.count, coils, in_signal=True)
 
         return noise_on
 
@@ -223,7 +235,11 @@ def _holds_signal(inputs: SnrInputs, region: Region, noise: Background) -> bool:
 
 @dataclass(frozen=True)
 class SnrMethod:
-    """One way to measure SNR. `words` follow "by"; `needs` tells if a study has its inputs."""
+    """One way to measure SNR.
+
+    `words` follow "by", `needs` tells if a study has its inputs, and `standard` is the one that
+    defines the method, if any.
+    """
 
     name: str
     words: str
@@ -232,6 +248,7 @@ class SnrMethod:
     assumptions: str
     noise_on: Callable[[Sources, Region], NoiseOnSlices]
     needs: Callable[[SnrInputs], bool] = lambda inputs: True
+    standard: str = ""
 
 
 _AIR = "The air is unmasked and free of ghosts, and has the same noise level as the tissue"
@@ -246,6 +263,7 @@ METHODS = (
         "The repeats are aligned and differ only by independent noise.",
         Sources.subtraction,
         lambda inputs: inputs.repeat is not None or inputs.contrasts.count > 1,
+        "NEMA MS 1",
     ),
     SnrMethod(
         "temporal",
@@ -264,6 +282,7 @@ METHODS = (
         "The noise scan has no signal, and the same gain, bandwidth and reconstruction.",
         Sources.noise_scan,
         lambda inputs: inputs.noise_scan is not None,
+        "NEMA MS 1",
     ),
     SnrMethod(
         "noise-map",
@@ -280,6 +299,7 @@ METHODS = (
         "σ = SD of the air / chi factor (0.655 for one channel)",
         f"{_AIR}: no parallel imaging or intensity normalisation.",
         Sources.air_sd,
+        standard="NEMA MS 1",
     ),
     SnrMethod(
         "air-mean",
@@ -299,3 +319,23 @@ METHODS = (
     ),
 )
 METHOD_WORDS = {method.name: method.words for method in METHODS}
+# The same with the standard's name, for a headline.
+HEADLINE_WORDS = {m.name: f"{m.words} ({m.standard})" if m.standard else m.words for m in METHODS}
+
+
+def tsnr_map(inputs: SnrInputs) -> NDArray[np.float32]:
+    """Each voxel's mean over its SD through the steady volumes, ``(x, y, slice)``; else 0."""
+    volumes = inputs.contrasts.main
+    if len(volumes) < _FEWEST_IN_TIME:
+        raise NotMeasurableError(_too_few_in_time(len(volumes)))
+    tsnr = np.zeros(inputs.volumes.shape[:3], np.float32)
+    for index in range(tsnr.shape[2]):  # a slice at a time, as a run may fill the memory
+        values = inputs.volumes[:, :, index, list(volumes)].astype(float)
+        with np.errstate(all="ignore"):
+            ratio = values.mean(axis=2) / values.std(axis=2, ddof=1)
+        tsnr[:, :, index] = np.nan_to_num(ratio, posinf=0, neginf=0)
+    return tsnr
+
+
+def _too_few_in_time(count: int) -> str:
+    return f"it needs {_FEWEST_IN_TIME} volumes of one contrast, and the series has {count}"

@@ -9,7 +9,8 @@ import numpy as np
 
 from mri_lra.core.scan import Scan
 from mri_lra.io.formats.volume import time_step
-from mri_lra.quality.snr.inputs import UNWEIGHTED, SnrInputs
+from mri_lra.quality.snr.contrasts import UNWEIGHTED
+from mri_lra.quality.snr.inputs import SnrInputs
 
 # Scanners report b-values that wander by a few per cent about the nominal shell.
 _SHELL_WIDTH = 0.08
