@@ -54,8 +54,7 @@ def csv_text(columns: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     writer = csv.writer(buffer, lineterminator="\n")
     # Some spreadsheets split at semicolons, which could bare a formula in mid-cell.
     quoting = csv.writer(buffer, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
-    writer.writerow(columns)
-    for row in rows:
+    for row in (columns, *rows):
         cells = [spreadsheet_text(cell) if isinstance(cell, str) else cell for cell in row]
         splits = any(isinstance(cell, str) and set(cell) & set(";\t\r") for cell in cells)
         (quoting if splits else writer).writerow(cells)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import csv
-import io
 import re
 import unicodedata
 from collections.abc import Iterator, Sequence
@@ -18,7 +16,8 @@ from mri_lra.core.arrays import Indices
 from mri_lra.core.notice import Notice
 from mri_lra.core.scan import Scan
 from mri_lra.errors import InputError
-from mri_lra.io.files.text import csv_text, plain_text, read_text, spreadsheet_text
+from mri_lra.io.files.tables import read_rows
+from mri_lra.io.files.text import csv_text, plain_text, spreadsheet_text
 from mri_lra.rois.region import (
     Roi,
     Role,
@@ -125,45 +124,16 @@ def read_table(path: Path, scans: Sequence[Scan], notices: list[Notice]) -> list
 
 
 def _rows(path: Path) -> Iterator[_Row]:
-    lines = io.StringIO(read_text(path), newline=None).readlines()
-    start, delimiter, header = _find_header(path, lines)
-    reader = csv.reader(lines[start + 1 :], delimiter=delimiter, skipinitialspace=True)
-    try:
-        for raw in reader:
-            cells = [cell.strip().strip("\x1a\u200b\ufeff") for cell in raw]
-            filled = [cell for cell in cells if cell]
-            is_comment = len(filled) < len(COLUMNS) - 3 and "".join(filled).startswith("#")
-            if not filled or is_comment or list(map(_column, cells)) == header:
-                continue
-            row = _Row(path, start + 1 + reader.line_num, dict(zip(header, cells, strict=False)))
-            if any(cells[len(header) :]):
-                raise InputError(
-                    f"{row.who} has more cells than the header. Put quotes around any cell "
-                    f"that holds {delimiter!r}."
-                )
-            yield row
-    except csv.Error as error:
-        raise InputError(f"{path}: not a readable table ({error}). Save it as CSV.") from None
-
-
-def _find_header(path: Path, lines: list[str]) -> tuple[int, str, list[str]]:
-    """The first line that names every column, whatever titles stand above it."""
-    missing = list(COLUMNS)
-    for number, line in enumerate(lines[:100]):
-        for delimiter in ",;\t|":
-            cells = next(csv.reader([line[:4096]], delimiter=delimiter, skipinitialspace=True), [])
-            header = [_column(cell) for cell in cells]
-            absent = [column for column in COLUMNS if column not in header]
-            if absent:
-                missing = min(missing, absent, key=len)
-                continue
-            if twice := [name for name in COLUMNS + _OPTIONAL if header.count(name) > 1]:
-                raise InputError(f"{path}: the column {twice[0]} appears twice. Remove one.")
-            return number, delimiter, header
-    raise InputError(
-        f"{path}: the ROI table has no column {', '.join(missing)}. "
-        f"Give it the header {','.join(COLUMNS)}."
-    )
+    table = read_rows(path, "ROI table", _column, COLUMNS, _OPTIONAL)
+    header = list(map(_column, table.header))
+    for line, cells in table.rows.items():
+        filled = [cell for cell in cells if cell]
+        if len(filled) < len(COLUMNS) - 3 and filled[0].startswith("#"):
+            continue
+        row = _Row(path, line, dict(zip(header, cells, strict=False)))
+        if any(cells[len(header) :]):
+            raise InputError(f"{row.who} {table.surplus}")
+        yield row
 
 
 def _column(cell: str) -> str:
