@@ -5,11 +5,11 @@ from __future__ import annotations
 import logging
 import time
 import uuid
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, Generic, TypeAlias, TypeVar
 
 from mri_lra._version import __version__
 from mri_lra.cohort.results import OTHER_RELEASE, ScanResult
@@ -27,31 +27,56 @@ if TYPE_CHECKING:
     from distributed import Client
 
 Scheduler: TypeAlias = "Client | str | None"
-_Finished = Generator[tuple[int, list[ScanResult]], None, None]
+Job = TypeVar("Job")
+Row = TypeVar("Row")
+_Finished = Generator[tuple[int, list[Row]], None, None]
 _POLL_SECONDS = 0.25
 _RESTART_SECONDS = 120  # chosen: a nanny takes seconds to replace its worker
+
+
+@dataclass(frozen=True)
+class Work(Generic[Job, Row]):
+    """How a job becomes rows.
+
+    `on_worker` is pickled, and is also given the caller's version of mri-lra. `failed` is given
+    the cause for which Dask lost the job.
+    """
+
+    here: Callable[[Job], list[Row]]
+    on_worker: Callable[[Job, str], list[Row]]
+    failed: Callable[[Job, str], list[Row]]
+
+
+def run_jobs(
+    jobs: Sequence[Job],
+    work: Work[Job, Row],
+    client: Any,
+    progress: Progress | None,
+    tell: Callable[[Sequence[Row], str], None] | None,
+) -> list[Row]:
+    """The rows of all jobs, in their order. `tell` gets each job's as it ends, with a count."""
+    rows: dict[int, list[Row]] = {}
+    if progress:
+        progress(0, len(jobs))
+    with closing(_on_dask(jobs, work, client) if client else _here(jobs, work)) as run:
+        for index, found in run:
+            rows[index] = found
+            if tell:
+                tell(found, f"[{len(rows)}/{len(jobs)}]")
+            if progress:
+                progress(len(rows), len(jobs))
+    return [row for index in sorted(rows) for row in rows[index]]
 
 
 def execute(
     tasks: Sequence[Task], settings: TaskSettings, scheduler: Scheduler, progress: Progress | None
 ) -> list[ScanResult]:
     """The rows of all tasks, in the order of `tasks`."""
-    rows: dict[int, list[ScanResult]] = {}
-    with _connected(None if settings.dry_run else scheduler) as client:
+    work = Work(partial(run_task, settings=settings), partial(_on_worker, settings), _failed)
+    with connected(None if settings.dry_run else scheduler) as client:
         if not settings.dry_run:
             open_folder(settings.output)
-        if progress:
-            progress(0, len(tasks))
-        with closing(
-            _on_dask(tasks, settings, client) if client else _here(tasks, settings)
-        ) as run:
-            for index, found in run:
-                rows[index] = found
-                if not settings.dry_run:
-                    _announce(found, f"[{len(rows)}/{len(tasks)}]")
-                if progress:
-                    progress(len(rows), len(tasks))
-    scans = [row for index in sorted(rows) for row in rows[index]]
+        scans = run_jobs(tasks, work, client, progress, None if settings.dry_run else _announce)
     outdated = [
         (row.name, one) for row in scans for one in row.notices if one.code == OTHER_RELEASE
     ]
@@ -69,13 +94,13 @@ def _announce(rows: Sequence[ScanResult], count: str) -> None:
         announce(*() if row.reused else row.notices, subject=row.name)
 
 
-def _here(tasks: Sequence[Task], settings: TaskSettings) -> _Finished:
-    for index, task in enumerate(tasks):
-        yield index, run_task(task, settings)
+def _here(jobs: Sequence[Job], work: Work[Job, Row]) -> _Finished[Row]:
+    for index, job in enumerate(jobs):
+        yield index, work.here(job)
 
 
 @contextmanager
-def _connected(scheduler: Scheduler) -> Iterator[Any]:
+def connected(scheduler: Scheduler) -> Iterator[Any]:
     """A client, or None for local work. A client that the caller passed stays open."""
     if scheduler is None:
         yield None
@@ -110,12 +135,12 @@ def _close_quietly(client: Any) -> None:
         logger.disabled = before
 
 
-def _on_dask(tasks: Sequence[Task], settings: TaskSettings, client: Any) -> _Finished:
+def _on_dask(tasks: Sequence[Job], work: Work[Job, Row], client: Any) -> _Finished[Row]:
     from distributed import KilledWorker, as_completed
 
     def submit(index: int) -> Any:
         # A partial hides the task from Dask, which would search every path in it for dependencies.
-        return client.submit(partial(_on_worker, tasks[index], settings, __version__), key=_key())
+        return client.submit(partial(work.on_worker, tasks[index], __version__), key=_key())
 
     if not client.nthreads():
         text = "The scheduler has no workers yet. The scans will start when one joins."
@@ -125,7 +150,7 @@ def _on_dask(tasks: Sequence[Task], settings: TaskSettings, client: Any) -> _Fin
     try:
         for future in as_completed(list(futures), loop=client.loop):
             index = futures.pop(future)
-            rows = _result(future, tasks[index])
+            rows = _result(future, tasks[index], work.failed)
             killed = future.status == "error" and isinstance(future.exception(), KilledWorker)
             future.release()  # or Dask would run it again when its worker is lost
             if killed and len(tasks) > 1:
@@ -141,7 +166,7 @@ def _on_dask(tasks: Sequence[Task], settings: TaskSettings, client: Any) -> _Fin
             if workers_left:
                 futures[future := submit(index)] = index
                 if workers_left := _ends(future, client):
-                    rows = _result(future, tasks[index])
+                    rows = _result(future, tasks[index], work.failed)
                 future.release()
             yield index, rows
     finally:
@@ -167,7 +192,7 @@ def _key() -> str:
     return f"mri_lra-{uuid.uuid4().hex}"
 
 
-def _result(future: Any, task: Task) -> list[ScanResult]:
+def _result(future: Any, job: Job, failed: Callable[[Job, str], list[Row]]) -> list[Row]:
     from distributed import KilledWorker
 
     try:
@@ -179,20 +204,34 @@ def _result(future: Any, task: Task) -> list[ScanResult]:
             f"Dask did not finish it ({type(error).__name__}). Check that the scheduler is up, "
             f"and that it and the workers have mri-lra {__version__}; then run again"
         )
+    return failed(job, cause)
+
+
+def _failed(task: Task, cause: str) -> list[ScanResult]:
     return [one.row("failed", f"{one.input}: {cause}.") for one in (task, *task.followers)]
 
 
-def _on_worker(task: Task, settings: TaskSettings, version: str) -> list[ScanResult]:
-    from distributed import get_worker
-
-    if version != __version__:
-        cause = f"the worker has mri-lra {__version__}. Install {version} there"
+def _on_worker(settings: TaskSettings, task: Task, version: str) -> list[ScanResult]:
+    if cause := version_fault(version):
         task = task.failing(f"{task.input}: {cause}.")
     elif not (settings.output / STATE_FOLDER).is_dir():
         cause = "the worker cannot see this folder. Use a file system that all machines share"
         task = task.failing(f"{settings.output}: {cause}.")
-    threads = task_threads(settings.options.get("threads"), get_worker().state.nthreads)
+    threads = worker_threads(settings.options.get("threads"))
     return run_task(task, replace(settings, options={**settings.options, "threads": threads}))
+
+
+def version_fault(version: str) -> str | None:
+    """Why this worker cannot serve a caller that has `version`, if it cannot."""
+    if version == __version__:
+        return None
+    return f"the worker has mri-lra {__version__}. Install {version} there"
+
+
+def worker_threads(requested: int | None) -> int:
+    from distributed import get_worker
+
+    return task_threads(requested, get_worker().state.nthreads)
 
 
 def task_threads(requested: int | None, slots: int) -> int:
