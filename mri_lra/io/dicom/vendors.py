@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from mri_lra.io.dicom.attributes import Attributes, Private
 from mri_lra.io.files.faults import quietly
 
+GE_DURATION = Private(0x0019, "GEMS_ACQU_01", 0x5A, "FL")
 GE_SEQUENCE = Private(0x0019, "GEMS_ACQU_01", 0x9C, "LO")
 GE_INTERNAL_SEQUENCE = Private(0x0019, "GEMS_ACQU_01", 0x9E, "LO")
 GE_RAW_NUMBER = Private(0x0019, "GEMS_ACQU_01", 0xA2, "SL")
@@ -50,6 +51,7 @@ SIEMENS_PHASE_BANDWIDTH = Private(0x0019, "SIEMENS MR HEADER", 0x28, "FD")
 SIEMENS_TILE_TIMES = Private(0x0019, "SIEMENS MR HEADER", 0x29, "FD")
 SIEMENS_CSA = Private(0x0029, "SIEMENS CSA HEADER", 0x10, "OB")
 SIEMENS_PROTOCOL = Private(0x0029, "SIEMENS CSA HEADER", 0x20, "OB")
+SIEMENS_DURATION = Private(0x0051, "SIEMENS MR HEADER", 0x0A, "LO")
 SIEMENS_COIL = Private(0x0051, "SIEMENS MR HEADER", 0x0F, "LO")
 SIEMENS_ACCELERATION = Private(0x0051, "SIEMENS MR HEADER", 0x11, "LO")
 XA_SERIES_ACCELERATION = Private(0x0021, "SIEMENS MR SDS 01", 0x09, "LO")
