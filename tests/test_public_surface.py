@@ -68,6 +68,7 @@ def json_keys():
         (out / "bids/sub-01/anat").mkdir(parents=True)
         (out / "bids/dataset_description.json").write_text('{"Name": "a", "BIDSVersion": "1.9.0"}')
         shutil.copy(noisy, out / "bids/sub-01/anat/sub-01_T1w.nii.gz")
+        (out / "study.csv").write_text(f"scan,arm\n{noisy},a\n{SAMPLE / 'dicom'},b\n")
         calls = {
             "denoise": [noisy, "-o", out / "a.nii"],
             "noise": [noisy],
@@ -78,6 +79,7 @@ def json_keys():
             "methods": [],
             "batch": [noisy, "-o", out / "batch"],
             "bids": [out / "bids", out / "derived", "participant"],
+            "study": [out / "study.csv", "--by", "arm"],
         }
         printed = {
             name: CliRunner().invoke(app, [name, *map(str, words), "--json"]).stdout

@@ -16,7 +16,10 @@ import typer
 from mri_lra._version import __version__
 from mri_lra.cli.common import SIGNALLED
 
-_COMMANDS = ("denoise", "noise", "snr", "qa", "compare", "info", "methods", "batch", "bids")
+_COMMANDS = (
+    *("denoise", "noise", "snr", "qa", "compare", "info", "methods"),
+    *("batch", "bids", "study"),
+)
 _ALLOCATIONS_PER_COLLECTION = 20_000
 
 app = typer.Typer(

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import mri_lra
-from mri_lra.cohort import execution, run_batch
+from mri_lra.cohort import execution, run_batch, run_study
 from mri_lra.cohort.planning import list_inputs, plan_batch
 from mri_lra.cohort.task import Task
 from tests.cohort.scans import cli, dicom, files, nifti, statuses, wait_for
@@ -87,12 +87,27 @@ def test_a_client_from_python_stays_open_and_paths_may_be_relative(cluster, tmp_
     assert statuses(run_batch("in", "out", scheduler=client))["a.nii"] == "reused"
 
 
+def test_a_study_gives_the_same_on_workers(cluster, tmp_path, monkeypatch):
+    client, _ = cluster
+    monkeypatch.chdir(tmp_path)
+    for seed in range(4):
+        nifti(tmp_path / f"{seed}.nii", seed)
+    (tmp_path / "s.csv").write_text("scan,arm\n0.nii,a\n1.nii,a\nlost.nii,a\n2.nii,b\n3.nii,b\n")
+    with pytest.warns(mri_lra.MriLraWarning):
+        local = run_study("s.csv", by="arm")
+    monkeypatch.setattr(execution, "_here", None)
+    run = cli("study", "s.csv", "--by", "arm", "--json", "--scheduler", client.scheduler.address)
+    assert json.loads(run.stdout) == local.summary()
+    assert (run.exit_code, [row.line for row in local.failed]) == (1, [4])
+    assert local.comparisons[0].n == 4
+
+
 def test_a_scan_that_kills_every_worker_is_one_failure(tmp_path):
     distributed = pytest.importorskip("distributed")
     future = Future()
     future.set_exception(distributed.KilledWorker("key", None, 3))
     task = Task(name="a.nii", identity="a", sources=(tmp_path / "a.nii",), filename="a.nii")
-    (row,) = execution._result(future, task)
+    (row,) = execution._result(future, task, execution._failed)
     assert row.status == "failed"
     assert "more memory" in row.reason
 
