@@ -45,6 +45,7 @@ nav:
       - guides/anatomical.md
       - guides/diffusion.md
       - Weekly QA: qa.md
+      - guides/study.md
       - guides/cluster.md
       - notebooks.md
       - training.md

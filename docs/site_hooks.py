@@ -26,6 +26,8 @@ RESULTS = (
     "mri_lra.core.notice.Notice",
     *(f"mri_lra.quality.results.{name}" for name in ("StackSnr", "Measurement", "Finding")),
     *(f"mri_lra.phantom.records.{name}" for name in ("QaResult", "QaScan", "LimitCheck")),
+    "mri_lra.cohort.study.results.StudyRow",
+    "mri_lra.cohort.study.comparison.Comparison",
 )
 METHODS = ("apcas", "lra_svd", "plr", "svd2d")
 LINK = re.compile(r"(?<=\]\()(?!https?:)[^)#\s]+")

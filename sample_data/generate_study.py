@@ -2,6 +2,7 @@
 
 python sample_data/generate_study.py diffusion FOLDER    # a DICOM export of a diffusion scan
 python sample_data/generate_study.py cohort FOLDER       # a BIDS dataset of five participants
+python sample_data/generate_study.py protocols FOLDER    # six people scanned with two protocols
 """
 
 from __future__ import annotations
@@ -14,12 +15,15 @@ import nibabel as nib
 import numpy as np
 from generate import CENTRE, SEED, SIGMA, dicom_slice, sample_uid, with_rician_noise
 from phantom import WHITE, head_phantom
+from scipy import ndimage
 from series import Tissues, diffusion, gradient_table, with_noise
 
 SHAPE, SPACING = (96, 112, 6), (2.0, 2.0, 2.0)
 VOLUMES, DIFFUSION_SIGMA = 21, 0.08 * WHITE
 # Each participant's noise over the sample's. The last stands out in the cohort's summary.
 NOISE_FACTORS = (1.0, 0.95, 1.05, 1.0, 2.0)
+# Each protocol's noise over the sample's, and its scan time in seconds.
+PROTOCOLS = {"standard": (1.0, 250), "fast": (1.25, 160)}
 
 AFFINE = nib.affines.from_matvec(
     np.diag(SPACING), CENTRE - np.multiply(SPACING, np.subtract(SHAPE, 1) / 2)
@@ -76,8 +80,27 @@ def write_cohort(folder: Path) -> None:
         nib.save(image, anatomy / f"sub-{number:02d}_T1w.nii.gz")
 
 
+def write_protocols(folder: Path) -> None:
+    clean, rng = head_phantom(SHAPE, SPACING, centre=CENTRE), np.random.default_rng(SEED)
+    shares = Tissues(SHAPE, SPACING, CENTRE).shares
+    grey, white = (shares[..., index] > 0.95 for index in (1, 2))
+    labels = (grey + 2 * ndimage.binary_erosion(white)).astype(np.uint8)
+    nib.save(nib.Nifti1Image(labels, AFFINE), folder / "tissues.nii.gz")
+    rows = ["subject,protocol,scan,repeat,roi"]
+    for number in range(1, 7):
+        loading = rng.lognormal(sigma=0.15)  # people differ more than one person's scans do
+        for protocol, (factor, seconds) in PROTOCOLS.items():
+            stem, sigma = f"s{number}_{protocol}", SIGMA * factor * loading * rng.lognormal(0, 0.02)
+            for name in (stem, f"{stem}_repeat"):
+                image = nib.Nifti1Image(with_rician_noise(clean, rng, sigma), AFFINE)
+                nib.save(image, folder / f"{name}.nii.gz")
+            (folder / f"{stem}.json").write_text(json.dumps({"AcquisitionDuration": seconds}))
+            rows.append(f"s{number},{protocol},{stem}.nii.gz,{stem}_repeat.nii.gz,tissues.nii.gz")
+    (folder / "study.csv").write_text("\n".join(rows) + "\n")
+
+
 if __name__ == "__main__":
-    writers = {"diffusion": write_diffusion, "cohort": write_cohort}
+    writers = {"diffusion": write_diffusion, "cohort": write_cohort, "protocols": write_protocols}
     parser = argparse.ArgumentParser(description="Write a small synthetic study.")
     parser.add_argument("study", choices=writers)
     parser.add_argument("folder", type=Path, help="a new or empty folder")

@@ -17,6 +17,7 @@ import pytest
 from typer.testing import CliRunner
 
 from mri_lra.cli import app
+from mri_lra.cohort import run_study
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -66,8 +67,14 @@ def check_outlier():
     assert [scan["outlier"] for scan in scans] == [None, None, None, None, "low"]
 
 
+def check_ratio():
+    found = run_study("protocols/study.csv", by="protocol", pair="subject").comparisons
+    assert [(one.n, one.method) for one in found] == [(6, "subtraction")] * 2
+    assert all(0.75 < one.ci_low < one.ci_high < 0.87 for one in found)
+
+
 # What a guide tells its reader to expect.
-CLAIMS = {"diffusion.md": check_anisotropy, "cluster.md": check_outlier}
+CLAIMS = {"diffusion.md": check_anisotropy, "cluster.md": check_outlier, "study.md": check_ratio}
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if any(examples(p))], ids=lambda p: p.name)
