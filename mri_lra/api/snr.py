@@ -148,8 +148,8 @@ def measure_snr(
     maps = [] if tsnr_map is None else [plan.place(tsnr_map, s.name) for s in plan.stacks]
     wanted = [path for path in (csv, save_roi, report) if path is not None]
     rules.check([*wanted, *(file for path in maps for file in files_written(path))])
-    for stack in plan.stacks if maps else ():
-        require_grid(stack)
+    for mapped in plan.stacks if maps else ():
+        require_grid(mapped)
 
     families = _families(plan, scans, options)
     stacks, placed, tsnr = [], [], []

@@ -55,6 +55,8 @@ def show(result: CohortResult, *, json: bool, quiet: bool, dry_run: bool) -> Non
     elif not quiet:
         print(_counts(result))
         for scan in result.scans:
+            if scan.advice in ("inspect", "discard"):
+                print(printable(f"{scan.advice.capitalize()} {scan.name}: {scan.advice_reason}"))
             if scan.outlier:
                 print(printable(f"Outlier: {scan.name} has a {scan.outlier} SNR, {scan.snr:.1f}"))
         if result.page:

@@ -119,7 +119,7 @@ def cohort_html(result: CohortResult, subject: str) -> str:
         result=result,
         groups=groups,
         axis=Axis.around([value for group in groups.values() for value in group.values]),
-        notable=sorted(filter(_needs_a_look, result.scans), key=lambda s: s.status != "failed"),
+        notable=sorted(filter(_needs_a_look, result.scans), key=_urgency),
         href=_link,
         reason=_reason,
         most_ignored=_MOST_IGNORED,
@@ -130,9 +130,12 @@ def cohort_html(result: CohortResult, subject: str) -> str:
 
 def _needs_a_look(scan: ScanResult) -> bool:
     unmeasured = scan.status == "denoised" and scan.snr is None
-    return bool(
-        scan.status == "failed" or scan.outlier or scan.lost_detail or scan.concerns or unmeasured
-    )
+    doubted = scan.lost_detail or scan.advice in ("inspect", "discard")
+    return bool(scan.status == "failed" or scan.outlier or doubted or scan.concerns or unmeasured)
+
+
+def _urgency(scan: ScanResult) -> tuple[bool, bool]:
+    return scan.status != "failed", scan.advice != "discard"
 
 
 def _link(scan: ScanResult) -> str:

@@ -219,6 +219,10 @@ class VolumeCheck(_Removed):
     roi_shift_percent, shifted_roi
         The largest unexplained shift of a ROI, and its name if neither chance nor the limit allows
         for it. Only one volume has them.
+    residual_over_estimate
+        The residual's RMS over the σ that the default would use, which is low if it is rough.
+    given_floor_percent
+        How much of the darkening by the floor's removal the default's floor would not have made.
     """
 
     volume: int
@@ -236,6 +240,8 @@ class VolumeCheck(_Removed):
     share_under_floor: float | None = None
     roi_shift_percent: float | None = None
     shifted_roi: str | None = None
+    residual_over_estimate: float | None = None
+    given_floor_percent: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -52,7 +52,7 @@ def draw_section(inputs: SnrInputs, result: StackSnr, record: Record | None, pla
             inputs,
             result,
             record.detail_places if record else None,
-            result.denoising and result.denoising.look_at,
+            result.denoising.look_at if result.denoising else None,
         ),
         chart=draw_charts(result),
         checks=CheckTable(result.denoising) if result.denoising else None,

@@ -15,6 +15,7 @@ from mri_lra.api.inputs import Request
 from mri_lra.api.reporting import Report, assess
 from mri_lra.cohort import CohortResult, ScanResult, run_batch
 from mri_lra.cohort.summary import cohort_html
+from mri_lra.denoising.family import Denoised
 from mri_lra.io.output.transaction import Output
 from mri_lra.report import document, gallery
 from mri_lra.report.viewer import draw_viewer
@@ -197,7 +198,7 @@ def restored(tmp_path_factory):
     result, record = mri_lra.denoise(scan, full_output=True)
     record = replace(record, detail_places=np.array([[20, 25, 0, 0], [40, 31, 2, 0]]))
     report = Report(tmp_path_factory.mktemp("restored") / "r.html")
-    assess(scan, result, record, report, Request({}))
+    assess(Denoised(scan, result, record), report, Request({}))
     with Output().transaction() as transaction:
         report.stage([], transaction)
     return report.path.as_uri(), record

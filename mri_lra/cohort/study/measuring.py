@@ -100,8 +100,7 @@ def _of_stack(
     entry: Entry, stack: StackSnr, scan: Scan, about_files: Sequence[Notice]
 ) -> Iterator[Measured]:
     method, (volume, seconds) = stack.headline.method, _cost(scan)
-    notices = [*about_files, *_warnings(stack)]
-    advice = getattr(stack.denoising, "advice", None)
+    notices = [*about_files, *(one.notice.about(stack.name) for one in stack.warnings)]
     by_headline = [one for one in stack.measurements if one.method == method]
     # A scan without signal has only the figure for all ROIs, which gives the reason.
     for one in [one for one in by_headline if one.roi != ALL_ROIS] or by_headline:
@@ -125,7 +124,7 @@ def _of_stack(
             snr_per_mm3=per_volume,
             snr_per_mm3_root_s=per_time,
             verdict=str(stack.denoising.verdict) if stack.denoising else None,
-            advice=None if advice is None else str(advice),
+            advice=str(stack.denoising.advice) if stack.denoising else None,
             warnings=tuple(dict.fromkeys(notice.code for notice in notices)),
             status="unmeasured" if one.snr is None else "measured",
             reason=one.reason,
@@ -134,14 +133,6 @@ def _of_stack(
         of_roi = [other for other in stack.measurements if other.roi == one.roi]
         usable = {other.method: other for other in of_roi[of_roi.index(one) :] if other.snr}
         yield Measured(row, usable, notices)
-
-
-def _warnings(stack: StackSnr) -> list[Notice]:
-    """Without those that cast doubt only on methods that the rows do not use."""
-    unused = {code for one in stack.measurements for code in one.warnings}
-    unused -= set(stack.headline.warnings)
-    warned = (one for one in stack.findings if one.level == "warning" and one.code not in unused)
-    return [finding.notice.about(stack.name) for finding in warned]
 
 
 def _cost(scan: Scan) -> tuple[float | None, float | None]:

@@ -16,7 +16,7 @@ from mri_lra.quality.snr.sampling import NotMeasurableError
 
 # Two volumes that differ by less than this fraction of what was removed are copies of each other.
 _COPIES = 0.25
-_NEED_SIGMA = ("residual_sd_over_sigma", "edge_excess_over_sigma")
+_NEED_SIGMA = ("residual_sd_over_sigma", "edge_excess_over_sigma", "residual_over_estimate")
 
 
 def residual_figures(
@@ -32,6 +32,7 @@ def residual_figures(
     )
     return {
         "residual_sd_over_sigma": rms(sample.scores),
+        "residual_over_estimate": rms(sample.scores) * sample.leeway,
         **max(directions, key=lambda figures: figures["edge_correlation"] or -1),
         **dict.fromkeys(() if sample.has_sigma else _NEED_SIGMA),
         **edge_sharpness(sample.before, sample.after, sample.tissue, spacing),

@@ -19,6 +19,11 @@ MOST_EDGE_RESIDUAL = 1.15
 MOST_EDGE_CORRELATION = 0.1
 LEAST_SHARPNESS = 0.92
 MOST_ERROR_RISE = 1.05
+# Fitted on seed 3 of the harm sweep. Near an SNR of 5, results that gain 10 dB keep only this much
+# of their edges' slope. Unlike blur, they remove no more than σ, and no more on edges than off.
+_LEAST_FAINT_SHARPNESS = 0.8
+_EVEN_RESIDUAL = 1.05
+MOST_OVER_ESTIMATE = 1.03
 # Fitted to real scans and to simulated blur: less anatomy than this, in units of σ, is outweighed
 # by the noise that went with it.
 _LEAST_ON_EDGES = 0.5
@@ -113,7 +118,7 @@ class CheckReading:
         return self.rule.form.format(self.value)
 
 
-def _error_ratio(check: VolumeCheck) -> float | None:
+def error_ratio(check: VolumeCheck) -> float | None:
     before, after = check.error_before, check.error_after
     return after / before if before and after else None
 
@@ -123,6 +128,15 @@ def _follows_edges(check: VolumeCheck) -> bool:
     excess = check.edge_excess_over_sigma
     matters = excess is None or excess > _LEAST_ON_EDGES
     return on_edges and matters and (check.edge_correlation or 0) > MOST_EDGE_CORRELATION
+
+
+def _is_blurred(check: VolumeCheck) -> bool:
+    kept = check.edge_sharpness_kept
+    if kept is None or kept >= LEAST_SHARPNESS:
+        return False
+    within_noise = (check.residual_over_estimate or inf) <= MOST_OVER_ESTIMATE
+    even = (check.edge_residual_ratio or inf) <= _EVEN_RESIDUAL
+    return not (kept >= _LEAST_FAINT_SHARPNESS and within_noise and even)
 
 
 def _exceeds_air(check: VolumeCheck) -> bool:
@@ -138,7 +152,7 @@ def _is_shared(check: VolumeCheck) -> bool:
     )
 
 
-def _unexplained_shift(check: VolumeCheck) -> float:
+def unexplained_shift(check: VolumeCheck) -> float:
     """The largest change of a tissue's mean beyond the removal of the floor, in per cent."""
     return max((t.shift_percent - t.floor_percent for t in check.tissues), key=abs, default=0.0)
 
@@ -210,13 +224,14 @@ RULES = (
         LEAST_SHARPNESS,
         Harm.BLUR,
         "keep {0.edge_sharpness_kept:.0%} of their sharpness".format,
+        _is_blurred,
         form="{:.0%}",
         bound="at least",
         badness=lambda kept: -kept,
     ),
     CheckRule(
         "Error against a repeat, after / before",
-        _error_ratio,
+        error_ratio,
         MOST_ERROR_RISE,
         Harm.WORSE,
         lambda v: (
@@ -234,10 +249,10 @@ RULES = (
     ),
     CheckRule(
         "Shift of a tissue, apart from the floor",
-        lambda volume: _unexplained_shift(volume) if volume.tissues else None,
+        lambda volume: unexplained_shift(volume) if volume.tissues else None,
         MOST_TISSUE_SHIFT,
         Harm.SHIFT,
-        lambda volume: _shifted("a third of the tissue", _unexplained_shift(volume)),
+        lambda volume: _shifted("a third of the tissue", unexplained_shift(volume)),
         form="{:z.1f}%",
         bound="within",
         badness=abs,

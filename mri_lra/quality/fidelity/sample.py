@@ -98,10 +98,28 @@ class SliceSample:
         residual = self.residual[self.solid].astype(float) / self.inputs.run.strength
         if not self.has_sigma:
             return residual
-        return residual / (self.sigma_of(self._judge)[self.solid] * _leeway(self._judge))
+        return residual / (self.sigma_of(self._judge)[self.solid] * self.leeway)
+
+    @property
+    def leeway(self) -> float:
+        """The limits allow for the usual error of a level, but not for that of a rough one."""
+        return max(1.0, (1 + self._judge.level_error) / (1 + _USUAL_ERROR))
 
     def rms_sigma(self, model: NoiseModel) -> float:
         return rms(self.sigma_of(model)[self.solid])
+
+    def most_changed(self, with_floor: bool) -> tuple[int, int, int, int] | None:
+        """The ``(x, y, slice, volume)`` in tissue where the local mean of the residual is largest.
+
+        `with_floor` counts the removal of the noise floor as a change.
+        """
+        if not self.tissue.any():
+            return None
+        removed = self.before - self.result if with_floor else self.residual
+        local = np.abs(ndimage.gaussian_filter(removed * self.tissue, (0, 1, 1)))
+        plane, *within = np.unravel_index(np.argmax(local * self.tissue), local.shape)
+        x, y, z = np.insert(within, self.inputs.body_map.slice_axis, self.slices[plane]).tolist()
+        return x, y, z, self.volume
 
     def air(self, sources: Sources) -> Background | None:
         """The volume's air, if it can bear witness.
@@ -113,7 +131,7 @@ class SliceSample:
             air = sources.air((self.volume,))
         except NotMeasurableError:
             return None
-        highest = self.rms_sigma(self._judge) * _leeway(self._judge) if self.has_sigma else np.inf
+        highest = self.rms_sigma(self._judge) * self.leeway if self.has_sigma else np.inf
         usable = air.sigma <= _NOISIEST_AIR * highest and air.grey_levels >= FEWEST_GREY_LEVELS
         return air if usable else None
 
@@ -121,11 +139,6 @@ class SliceSample:
     def _judge(self) -> NoiseModel:
         own = self.inputs.run.own_model
         return own if own and own.sigma > 0 else self.inputs.model
-
-
-def _leeway(model: NoiseModel) -> float:
-    """The limits allow for the usual error of a level, but not for that of a rough one."""
-    return max(1.0, (1 + model.level_error) / (1 + _USUAL_ERROR))
 
 
 def floor_fraction_of(inputs: SnrInputs, slices: NDArray[np.intp]) -> float:

@@ -75,12 +75,14 @@ def _floor_evidence(sample: SliceSample, sources: Sources, darkening: float) -> 
     proven = own_variance  # every magnitude has at least the floor of one channel
     if air := sample.air(sources):
         proven = max(proven, air.whole.mean**2)
-    estimated = max(proven, (2 * own.coils - 1) * own_variance)
+    own_power = (2 * own.coils - 1) * own_variance
+    estimated = max(proven, own_power)
     inner = shrink(sample.tissue | _clear_of_floor(sample), _LOCAL // 2)
     under = (_local_mean(sample.before) < _UNDER_FLOOR * chi_mean(coils) * sigma)[inner]
     return {
         "unconfirmed_floor_percent": darkening * max(1 - proven / power, 0),
         "excess_floor_percent": darkening * max(1 - estimated / power, 0),
+        "given_floor_percent": darkening * max(1 - own_power / power, 0),
         "share_under_floor": float(under.mean()) if under.size else None,
     }
 

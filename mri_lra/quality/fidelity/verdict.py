@@ -9,7 +9,8 @@ import numpy as np
 
 from mri_lra.core.formatting import listed
 from mri_lra.core.notice import Notice
-from mri_lra.quality.fidelity.reasons import assurances, harms, open_questions
+from mri_lra.quality.fidelity.advice import with_advice
+from mri_lra.quality.fidelity.reasons import assurances, extent_of_change, harms, open_questions
 from mri_lra.quality.fidelity.residual import residual_figures
 from mri_lra.quality.fidelity.rules import MOST_ROI_SHIFT, harms_in
 from mri_lra.quality.fidelity.sample import SliceSample, floor_fraction_of, rms
@@ -59,9 +60,11 @@ def check_denoising(sources: Sources) -> Denoising:
         verdict = DenoisingVerdict.CANNOT_TELL
     else:
         verdict, findings = DenoisingVerdict.KEPT, assurances(changed)
+    if verdict in (DenoisingVerdict.KEPT, DenoisingVerdict.CANNOT_TELL):
+        findings += extent_of_change(inputs, changed)
     main = inputs.main_volume
     worst = max(changed or checked, key=lambda check: (len(harms_in(check)), check.volume == main))
-    return Denoising(
+    found = Denoising(
         **{name: getattr(worst, name) for name in _REPEATED},
         verdict=verdict,
         lost_detail=verdict is DenoisingVerdict.LOST,
@@ -71,6 +74,7 @@ def check_denoising(sources: Sources) -> Denoising:
         rois=rois,
         findings=tuple(map(Finding.of, findings)),
     )
+    return with_advice(found, inputs, lambda volume: SliceSample(inputs, volume, slices, fraction))
 
 
 def _with_roi_shift(

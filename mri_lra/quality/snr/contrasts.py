@@ -61,9 +61,9 @@ class Contrasts:
     def _per_volume(self, scan: Scan, key: str) -> NDArray[np.float64]:
         """The header's number for each volume, or zeros."""
         values = scan.acquisition.get(key)
-        fits = isinstance(values, list | tuple) and len(values) == self.count
-        numbers = fits and all(isinstance(value, int | float) for value in values or ())
-        return np.array(values, float) if numbers else np.zeros(self.count)
+        if not (isinstance(values, list | tuple) and len(values) == self.count):
+            return np.zeros(self.count)
+        return np.array([value if isinstance(value, int | float) else 0 for value in values], float)
 
     def _once_steady(self, run: tuple[int, ...]) -> tuple[int, ...]:
         while len(run) > _FEWEST_IN_RUN and not self._known_repeats:

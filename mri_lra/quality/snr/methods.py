@@ -329,7 +329,7 @@ def tsnr_map(inputs: SnrInputs) -> NDArray[np.float32]:
     if len(volumes) < _FEWEST_IN_TIME:
         raise NotMeasurableError(_too_few_in_time(len(volumes)))
     tsnr = np.zeros(inputs.volumes.shape[:3], np.float32)
-    for index in range(tsnr.shape[2]):  # a slice at a time, as a run may fill the memory
+    for index in range(inputs.volumes.shape[2]):  # a slice at a time, as a run may fill the memory
         values = inputs.volumes[:, :, index, list(volumes)].astype(float)
         with np.errstate(all="ignore"):
             ratio = values.mean(axis=2) / values.std(axis=2, ddof=1)
