@@ -53,6 +53,18 @@ def dicom(folder, seed=0, prefix="im", **tags):
     return paths
 
 
+def echoes(folder):
+    """A series of two echoes, the second half as bright and with noise of its own."""
+    for echo in (1, 2):
+        data = voxels(echo, shape=(48, 48, 3)) // echo
+        paths = dicom(folder, prefix=f"e{echo}_", EchoNumbers=echo, EchoTime=10 * echo)
+        for index, path in enumerate(paths):
+            dataset = pydicom.dcmread(path)
+            dataset.SOPInstanceUID = generate_uid()
+            dataset.PixelData = data[..., index].astype("<i2").tobytes()
+            dataset.save_as(path)
+
+
 def cli(*arguments):
     return CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
 

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import mri_lra
-from mri_lra import InputError, MriLraWarning, quality
+from mri_lra import InputError, quality
 from tests.notices import warns
 
 torch = pytest.importorskip("torch")
@@ -100,11 +100,10 @@ def test_every_role_takes_it_and_places_it_by_its_geometry(load, tmp_path):
     np.testing.assert_allclose(model.sigma_map, levels, rtol=1e-5)
     assert mri_lra.estimate_noise(load(path)).sigma == pytest.approx(10, rel=0.05)
 
-    with pytest.warns(MriLraWarning):  # the scene has no air
-        for rois in (mask, [mask], {"block": mask}):
-            found = mri_lra.measure_snr(load(path), rois, repeat=repeat).headline
-            assert (found.method, found.voxels) == ("subtraction", block().sum())
-            assert found.snr == pytest.approx(40, rel=0.1)
+    for rois in (mask, [mask], {"block": mask}):
+        found = mri_lra.measure_snr(load(path), rois, repeat=repeat).headline
+        assert (found.method, found.voxels) == ("subtraction", block().sum())
+        assert found.snr == pytest.approx(40, rel=0.1)
 
     error = np.abs(noisy() - noisy(1))[INSIDE].mean()
     assert quality.mae(repeat, load(path), mask=mask) == pytest.approx(error, rel=1e-4)

@@ -11,6 +11,7 @@ from scipy import ndimage
 import mri_lra
 from mri_lra.api.inputs import Request
 from mri_lra.api.reporting import assess
+from mri_lra.denoising.family import Denoised
 from mri_lra.noise.model import Doubt
 from mri_lra.quality.assess import assess_stack
 from mri_lra.quality.fidelity.rules import CheckTable, Mark
@@ -30,7 +31,7 @@ def judged(image, **options):
     scan = as_scan(image)
     with warnings.catch_warnings(action="ignore"):
         result, record = mri_lra.denoise(scan, full_output=True, **options)
-    return assess(scan, result, record, None, Request(options))
+    return assess(Denoised(scan, result, record), None, Request(options))
 
 
 def warned(stack):

@@ -6,7 +6,6 @@ import subprocess
 from dataclasses import replace
 
 import numpy as np
-import pydicom
 import pytest
 from PIL import Image
 
@@ -19,7 +18,7 @@ from mri_lra.denoising.family import Denoised
 from mri_lra.io.output.transaction import Output
 from mri_lra.report import document, gallery
 from mri_lra.report.viewer import draw_viewer
-from tests.cohort.scans import dicom, nifti
+from tests.cohort.scans import echoes, nifti
 from tests.io.oracles import tool
 from tests.quality.simulation import SIGMA, acquire, as_scan, box, disc
 
@@ -55,20 +54,10 @@ def cohort(tmp_path_factory):
     folder = tmp_path_factory.mktemp("cohort")
     for name, sigma in {"p1": 10, "p2 #é": 2, "p10": 30}.items():
         nifti(folder / "in" / name / "t1.nii", sigma=sigma)
-    for echo in (1, 2):
-        tags = {"EchoNumbers": echo, "EchoTime": 10 * echo}
-        for path in dicom(folder / "in/gre", prefix=f"e{echo}_", **tags):
-            give_own_identity(path, echo)
+    echoes(folder / "in/gre")
     (folder / "in/bad.nii").write_bytes(b"junk" * 200)
     (folder / "in/notes.txt").write_text("a note")
     return run_batch(folder / "in", folder / "out").page.as_uri()
-
-
-def give_own_identity(path, echo):
-    dataset = pydicom.dcmread(path)
-    dataset.SOPInstanceUID = pydicom.uid.generate_uid()
-    dataset.PixelData = (dataset.pixel_array // echo).tobytes()
-    dataset.save_as(path)
 
 
 def settled(page):
@@ -235,7 +224,7 @@ def test_the_cohort_table_sorts_and_links_to_each_stack_and_back(page, cohort):
     assert column(1)[-3:] == ["p1/t1.nii", "p2 #é/t1.nii", "p10/t1.nii"]
     for descending in (False, True):
         page.get_by_role("button", name="Input SNR").press("Enter")
-        snr = list(map(float, column(4)))
+        snr = list(map(float, column(5)))
         assert snr == sorted(snr, reverse=descending)
         assert column(1)[-1] == "bad.nii"
     order = column(1)
@@ -412,4 +401,28 @@ def test_the_printed_cohort_names_its_verdicts_and_heads_every_sheet(page, tmp_p
     sheets = subprocess.check_output(command, encoding="utf-8").split("\f")
     listing = [sheet for sheet in sheets if "Detail kept" in sheet]
     assert len(listing) > 1
-    assert all(re.search("Scan +Status +Protocol", sheet) for sheet in listing)
+    assert all(re.search("Scan +Advice +Status +Protocol", sheet) for sheet in listing)
+
+
+def test_advice_to_inspect_links_to_where_most_was_removed(page, tmp_path):
+    noisy = NOISY[..., 0].copy()
+    noisy[28:34, 22:28, 2] += 40 * SIGMA
+    erased = (3 * NOISY[..., 0] + REPEAT[..., 0]) / 4
+    erased[28:34, 22:28, 2] += 30 * SIGMA
+    result = mri_lra.measure_snr(as_scan(noisy), denoised=erased, report=tmp_path / "r.html")
+    x, y, z, _ = result.stacks[0].denoising.look_at
+    assert (x in range(28, 34), y in range(22, 28), z) == (True, True, 2)
+    opened(page, (tmp_path / "r.html").as_uri())
+    assert "slice 2" in page.locator(".advice").inner_text()
+    page.get_by_role("link", name="Show the place").click()
+    settled(page)
+    assert page.locator(".values").inner_text().startswith(f"Voxel {[x, y, z]}")
+
+
+def test_the_methods_paragraph_can_be_copied(page, restored):
+    opened(page, restored[0])
+    page.get_by_role("button", name="Copy").click()
+    page.get_by_role("button", name="Copied").wait_for()
+    page.evaluate("document.body.append(document.createElement('textarea'))")
+    page.locator("textarea").press("Control+v")
+    assert page.locator("textarea").input_value() == restored[1].methods_paragraph

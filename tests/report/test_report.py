@@ -1,5 +1,6 @@
 import base64
 import zlib
+from dataclasses import replace
 from html import unescape
 
 import nibabel as nib
@@ -10,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mri_lra
+from mri_lra.noise.model import Doubt
 from mri_lra.quality.snr.inputs import SnrInputs
 from mri_lra.report.gallery import draw_gallery, share_page
 from mri_lra.report.packing import pack_image
@@ -56,7 +58,7 @@ def test_denoise_writes_a_report_with_its_settings(tmp_path):
     mri_lra.denoise_file(tmp_path / "in.nii", tmp_path / "out.nii", report=tmp_path / "r.html")
     html = (tmp_path / "r.html").read_text(encoding="utf-8")
     assert all(text in html for text in ("Denoising settings", "apcas", mri_lra.__version__))
-    assert "The residual looks like noise" in html
+    assert "What was removed looks like noise" in html
 
 
 @pytest.mark.filterwarnings("ignore::mri_lra.MriLraWarning", "error::RuntimeWarning")
@@ -141,8 +143,12 @@ def test_the_methods_paragraph_says_what_was_done():
     for word in ("APCAS", "Zhang Y", "Rician", "estimated from", "Foi A", "restored"):
         assert word in usual.methods_paragraph
         assert word not in other.methods_paragraph
-    for word in (mri_lra.__version__, "Hu H", "given as 9", "70%", *other.settings):
+    for word in (mri_lra.__version__, "Hu H", "given as 9", "70%"):
         assert word in other.methods_paragraph
+    assert "patch=" not in other.methods_paragraph
+    rough = replace(usual, noise=replace(usual.noise, doubts=(Doubt.ROUGH_LEVEL,)))
+    assert "lowered" in rough.methods_paragraph
+    assert "lowered" not in usual.methods_paragraph
 
 
 @pytest.mark.parametrize(

@@ -67,12 +67,15 @@ def with_advice(
 def _to_use(found: Denoising, notices: dict[str, Notice]) -> tuple[str, str]:
     if found.unchanged or "little-removed" in notices:
         reason = "Almost nothing was removed, so the result is much the same as the input."
-        return reason, "Use either; denoising has little to offer this scan."
+        return reason, "Use either one."
     action = "Use it, and keep the original: no check can vouch for one small lesion."
     if "edges-softened" in notices:
         return "No more than the noise was removed, though edges are a little softer.", action
     if "detail-kept" in notices:
-        return "What was removed looks like noise, and is as strong as measured noise.", action
+        return (
+            "What was removed looks like noise, and is no stronger than the measured noise.",
+            action,
+        )
     return "What was removed looks like noise, and no check finds harm.", action
 
 

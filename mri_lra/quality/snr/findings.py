@@ -20,6 +20,7 @@ from mri_lra.rois.automatic.placement import ENOUGH_AIR
 _SLIGHT_MOTION = 0.3  # voxels
 # Chosen: two levels disagree beyond this factor, and physiology may explain up to the second.
 _DISAGREEMENT, _PHYSIOLOGY = 1.25, 2.0
+_VAGUE = 3.0  # Chosen: the ratio of an interval's ends.
 _NAMED_ROIS = 20
 _ACCELERATIONS = (
     "ParallelReductionFactorInPlane",
@@ -108,6 +109,10 @@ def about_snr(
             f"The input's SNR {where} is {ratio(headline.snr)} (95% interval "
             f"{interval(headline)}), by {HEADLINE_WORDS[headline.method]}.",
         )
+    if headline.ci_low and (headline.ci_high or 0) > _VAGUE * headline.ci_low:
+        text = "That interval is too wide for the SNR to be quoted."
+        remedy = f"Acquire the scan twice, and give the second to `snr` as {spelled('repeat')}."
+        yield Notice.note("vague-snr", text, remedy)
     if inputs.scan.already_denoised:
         yield Notice.warning(
             "already-denoised",
@@ -179,7 +184,7 @@ def _about_repeats(inputs: SnrInputs, by_method: dict[str, Measurement]) -> Iter
         if pairs > 1:
             found = (
                 f"The noise is from {pairs} pairs of successive volumes, without any that motion "
-                "disturbed. The interval allows for their scatter."
+                "disturbed. The interval includes the scatter between them."
             )
     elif not repeat.given:
         other = f"stack {repeat.name}"

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import chdtri
 
 from mri_lra.noise.chi import chi_mean
 from mri_lra.quality.snr.background import Background, examine
@@ -22,6 +23,7 @@ from mri_lra.rois.region import Roi
 _LEAST_MAP_ERROR = 0.1
 Z_95 = 1.96
 _FEWEST_IN_TIME = 3
+_FALSE_SCATTER = 0.01  # Chosen: how often pure noise is found to scatter.
 _DISTURBED = 1.5  # Chosen: a pair with so many times the usual SD holds motion or a spike.
 _MOTION = 1.5  # voxels; less motion is part of what temporal SNR is meant to show
 
@@ -74,8 +76,7 @@ class Sources:
             return self._in_signal(NoiseSample(region, differences))
         quiet = differences[:, ~(sds > _DISTURBED * np.median(sds))]
         sample = NoiseSample(region, quiet - quiet.mean(axis=0))
-        # Pairs differ by more than sampling explains, and the disturbed ones count here too.
-        return self._in_signal(sample, float(sds.std(ddof=1) / sds.mean() / np.sqrt(len(pairs))))
+        return self._in_signal(sample, _scatter(sample))
 
     def temporal(self, region: Region) -> NoiseOnSlices:
         volumes = region.volumes
@@ -203,11 +204,14 @@ class Sources:
         return lambda slices: noise(air.near(slices or list(region.rows_by_slice)))
 
     def _in_signal(self, sample: NoiseSample, scatter: float = 0.0) -> NoiseOnSlices:
-        """`scatter` is a relative standard error that the noise SD has at least."""
+        """`scatter` is the relative SD by which the noise itself varies."""
 
         def noise_on(slices: Sequence[int] | None) -> Noise:
             spread = sample.spread(slices)
-            error, coils = max(spread.relative_sd_error, scatter), self.inputs.floor_coils
+            error, coils = (
+                float(np.hypot(spread.relative_sd_error, scatter)),
+                self.inputs.floor_coils,
+            )
             return Noise(spread.sd, error, spread.count, coils, in_signal=True)
 
         return noise_on
@@ -215,6 +219,17 @@ class Sources:
     def _only_on_input(self, applies: bool = True) -> None:
         if self.apparent and applies:
             raise NotMeasurableError("the method does not apply to a denoised scan")
+
+
+def _scatter(pairs: NoiseSample) -> float:
+    """The relative SD of the noise from column to column, beyond what sampling explains."""
+    sds = pairs.values.std(axis=0)
+    if (freedom := sds.size - 1) < 1:
+        return 0.0
+    seen = float(sds.var(ddof=1) / sds.mean() ** 2)
+    by_chance = pairs.spread().relative_sd_error ** 2 * sds.size
+    is_real = seen > by_chance * chdtri(freedom, _FALSE_SCATTER) / freedom
+    return (seen - by_chance) ** 0.5 if is_real else 0.0
 
 
 def _plain(spread: Spread, factor: float = 1.0) -> Noise:

@@ -40,7 +40,7 @@ def volume_groups(inputs: SnrInputs) -> list[VolumeGroup]:
     left = set(range(count))
     for volume in (inputs.main_volume, *range(count)):
         if volume in left:
-            like = inputs.contrasts.main if not groups else inputs.contrasts.like(volume)
+            like = (*inputs.contrasts.like(volume), *(() if groups else inputs.contrasts.main))
             groups.append(tuple(sorted(left.intersection(like) | {volume})))
             left -= set(groups[-1])
     if len(groups) == 1:
