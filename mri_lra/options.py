@@ -28,6 +28,7 @@ Statistics = Literal["auto", "gaussian", "rician"]
 Estimator = Literal["auto", "mad"]
 Correlation = Literal["auto", "none"]
 GivenKind = Literal["auto", "magnitude"]
+SidecarForm = Literal["list", "flat"]
 
 MOST_COILS = 128  # the largest receive arrays on sale
 _TRUTH = {"true": True, "1": True, "false": False, "0": False}
@@ -149,7 +150,8 @@ class NoiseOptions:
     )
     coils: float | None = _option(
         None,
-        f"How many channels were summed in squares, 1 to {MOST_COILS}. Default: estimated.",
+        f"How many channels were summed in squares, 1 to {MOST_COILS}; not the number of coil "
+        "elements. Default: estimated.",
         kind=float,
         limits=(1, MOST_COILS),
         group="Noise",
@@ -257,6 +259,13 @@ class DenoiseOptions(NoiseOptions):
         GivenKind,
         group="Files",
     )
+    sidecar: SidecarForm = _option(
+        "list",
+        "How a JSON sidecar records the run: as a list of objects, or as flat lines of text, "
+        "which MRtrix accepts.",
+        SidecarForm,
+        group="Files",
+    )
     threads: int | None = _option(
         None,
         "The most threads to use. Default: the cores allotted to this process.",
@@ -308,4 +317,5 @@ class Keywords(TypedDict, total=False):
     correlation: Correlation
     bias_correction: bool
     kind: GivenKind
+    sidecar: SidecarForm
     threads: int | None

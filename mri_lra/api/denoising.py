@@ -176,7 +176,7 @@ def _denoise_image(
     if check:
         results = [judged(one, None, request) for one in results]
     clipped: Counter[str] = Counter()
-    result = opened.rebuild(marked_results(results, mask is not None), clipped)
+    result = opened.rebuild(marked_results(results, request, mask is not None), clipped)
     # Only results that were stored as integers have had their clipping counted.
     return result, stored_records(results, Written(clipped=clipped, rounded=bool(clipped)))
 

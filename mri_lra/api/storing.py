@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 
 from mri_lra.api.families import denoise_groups
-from mri_lra.api.inputs import ImageLike, denoising_request
+from mri_lra.api.inputs import ImageLike, Request, denoising_request
 from mri_lra.api.like import plan_like
 from mri_lra.api.plan import NOTHING_TO_DENOISE, Plan, plan_run, without_own_output
 from mri_lra.api.reporting import Report, judged
 from mri_lra.core.announcing import announce
 from mri_lra.core.arrays import Volumes
-from mri_lra.core.notice import Notice
+from mri_lra.core.notice import Notice, spelled
 from mri_lra.core.outcome import Outcome
 from mri_lra.core.progress import Progress, progress_parts
 from mri_lra.core.provenance import Provenance
@@ -30,7 +30,14 @@ from mri_lra.io.contents import Group, Selectors
 from mri_lra.io.discovery import StrPath, discover
 from mri_lra.io.formats.volume import files_written
 from mri_lra.io.objects.adapters import Results
-from mri_lra.io.output.sinks import Sink, Written, choose_sink, require_grid, stage_like
+from mri_lra.io.output.sinks import (
+    Sink,
+    VolumeFiles,
+    Written,
+    choose_sink,
+    require_grid,
+    stage_like,
+)
 from mri_lra.io.output.transaction import Output, Transaction
 
 # Denoising at least halves the noise, so from here on what remains is under one stored unit.
@@ -92,7 +99,7 @@ def run_on_files(
         if page or check:
             results = [judged(result, page, request) for result in results]
         with rules.transaction() as transaction:
-            records = stage_group(group, results, region is not None, sink, transaction)
+            records = stage_group(group, results, request, region is not None, sink, transaction)
             for before, after, *_ in results if residuals else ():
                 stage_like(before, _residual(before, after), residuals[before.name], transaction)
         return records
@@ -111,18 +118,33 @@ def run_on_files(
 
 
 def stage_group(
-    group: Group, results: Sequence[Denoised], masked: bool, sink: Sink, transaction: Transaction
+    group: Group,
+    results: Sequence[Denoised],
+    request: Request,
+    masked: bool,
+    sink: Sink,
+    transaction: Transaction,
 ) -> list[Record]:
-    written = sink.stage(group, marked_results(results, masked), transaction)
+    written = sink.stage(group, marked_results(results, request, masked), transaction)
+    is_diffusion = any({".json", ".bval"} <= set(one.sidecar_suffixes) for one in group.stacks)
+    if is_diffusion and isinstance(sink, VolumeFiles) and request.options.sidecar == "list":
+        text = "MRtrix refuses the form in which its JSON sidecar records the run."
+        remedy = f"For MRtrix, use {spelled('sidecar', 'flat')}."
+        announce(Notice.note("sidecar-list", text, remedy), subject=group.series.name)
     return stored_records(results, written)
 
 
-def marked_results(results: Sequence[Denoised], masked: bool) -> Results:
+def marked_results(results: Sequence[Denoised], request: Request, masked: bool) -> Results:
     """Each denoised scan with its provenance, which it also remembers for a later `write`."""
     marked = []
     for _, scan, record, _ in results:
         source, changed = scan.source or Source(), record.noise.sigma > 0 and record.strength > 0
-        provenance = Provenance(provenance_settings(record, masked), changed, source.history)
+        provenance = Provenance(
+            provenance_settings(record, masked),
+            changed,
+            source.history,
+            flat=request.options.sidecar == "flat",
+        )
         source = replace(source, provenance=provenance, history=provenance.line)
         marked.append((replace(scan, source=source) if changed else scan, provenance))
     return marked

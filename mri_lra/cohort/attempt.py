@@ -30,6 +30,7 @@ from mri_lra.io.output.sinks import DicomFolder, choose_sink
 from mri_lra.io.output.transaction import Output, write_error
 
 REPORTS_FOLDER = "reports"
+NOISE_MAPS_FOLDER = "noise_maps"
 
 
 class Attempt:
@@ -111,7 +112,9 @@ class Attempt:
                 raise outcome
             for result in outcome:
                 self._assessments.add(result)
-            self._records += stage_group(group, outcome, False, self._sink, self._transaction)
+            self._records += stage_group(
+                group, outcome, self.request, False, self._sink, self._transaction
+            )
 
     def finish(self) -> None:
         self._sink_open.close()

@@ -98,6 +98,7 @@ class TaskSettings:
     force: bool
     dry_run: bool
     digest: str
+    noise_maps: bool = False
     flags: bool = field(default_factory=spells_flags)  # a worker must word its messages alike
 
 
@@ -109,6 +110,7 @@ def checked_settings(
     reports: bool,
     force: bool,
     dry_run: bool,
+    noise_maps: bool = False,
 ) -> TaskSettings:
     """Raise now for a wrong option, instead of once for every scan."""
     folder = output_folder(output)
@@ -125,11 +127,9 @@ def checked_settings(
         if OPTIONS[name].affects_voxels and value != OPTIONS[name].default:
             deciding[name] = value
     files = sorted(map(file_digest, request.paths))
-    chosen, key = (
-        tuple(selector_texts(series)),
-        digest([FIRST_RELEASE, deciding, files, keep_dtype]),
-    )
-    return TaskSettings(folder, given, chosen, keep_dtype, reports, force, dry_run, key)
+    key = digest([FIRST_RELEASE, deciding, files, keep_dtype, *["noise maps"] * noise_maps])
+    chosen = tuple(selector_texts(series))
+    return TaskSettings(folder, given, chosen, keep_dtype, reports, force, dry_run, key, noise_maps)
 
 
 def output_folder(output: StrPath) -> Path:

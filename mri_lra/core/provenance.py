@@ -24,12 +24,14 @@ class Provenance:
     `denoised` is False for a conversion that changed no voxel. That passes on `inherited`, the
     line of the run that denoised its input, if there was one. `copied` has a mark for each
     sidecar that was written with the output, by which a later run knows it from a user's own.
+    `flat` asks for the line alone in a JSON sidecar.
     """
 
     settings: Mapping[str, Any]
     denoised: bool = True
     inherited: str = ""
     copied: tuple[str, ...] = ()
+    flat: bool = False
 
     @property
     def line(self) -> str:

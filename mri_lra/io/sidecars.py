@@ -148,7 +148,14 @@ def with_provenance(
     if provenance is None or keys is None or ".json" not in sidecars:
         return dict(sidecars)
     earlier = keys.get(PROVENANCE_KEY)
-    keys[PROVENANCE_KEY] = [*(earlier if isinstance(earlier, list) else []), provenance.as_json()]
+    runs = [
+        run if isinstance(run, dict) else {"description": run}
+        for run in (earlier if isinstance(earlier, list) else [])
+    ]
+    # A sidecar that is flat stays so when it is only converted.
+    flat = provenance.flat or (bool(runs) and runs != earlier and not provenance.settings)
+    runs.append(provenance.as_json())
+    keys[PROVENANCE_KEY] = [str(run.get("description", "")) for run in runs] if flat else runs
     return {**sidecars, ".json": json_bytes(keys)}
 
 
