@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, Literal, TypeVar, Unpack, overload
 import numpy as np
 from numpy.typing import NDArray
 
+from mri_lra.api.config import configurable
 from mri_lra.api.families import denoise_groups
 from mri_lra.api.inputs import ImageLike, ImageObject, Request, denoising_request, is_path
 from mri_lra.api.plan import nothing_usable
@@ -47,6 +48,7 @@ class _Arguments(Keywords, total=False):
     spacing: Sequence[float] | None
     mask: ImageLike | None
     check: bool
+    config: StrPath | None
     progress: Progress | None
 
 
@@ -82,6 +84,7 @@ def denoise(
 def denoise(
     image: Image, *, full_output: Literal[True], **options: Unpack[_Arguments]
 ) -> tuple[Image, Record]: ...
+@configurable
 def denoise(
     image: ImageLike | Sequence[ImageLike],
     *,
@@ -89,6 +92,7 @@ def denoise(
     mask: ImageLike | None = None,
     check: bool = False,
     full_output: bool = False,
+    config: StrPath | None = None,
     progress: Progress | None = None,
     **options: Unpack[Keywords],
 ) -> Any:
@@ -113,6 +117,8 @@ def denoise(
     full_output
         Also return the Record of the run; of the first stack, if DICOM input holds several.
         For a list of images or a Subject, a list of Records.
+    config
+        A TOML file whose ``[denoise]`` table gives the keywords that the call leaves out.
     progress
         Called as ``progress(done, total)``. An exception raised in it cancels the run.
     **options
@@ -188,7 +194,7 @@ def _opened(image: ImageLike, spacing: Sequence[float] | None, request: Request)
         if request.options.kind == "magnitude" and all(map(refusal, opened.stacks)):
             return replace(opened, stacks=tuple(one.as_magnitude() for one in opened.stacks))
         return opened
-    plan = request.plan(image, spacing, kind=request.options.kind)
+    plan = request.plan(image, spacing, relatives=True, kind=request.options.kind)
     stack = only_stack(plan.contents)
     related = plan.groups[0].related if plan.groups else ()
     companions = tuple(one for one in related if one is not stack)
@@ -221,6 +227,7 @@ def _denoise_subject(
     return result, records
 
 
+@configurable
 def denoise_file(
     input: StrPath | Sequence[StrPath],
     output: StrPath,
@@ -228,11 +235,13 @@ def denoise_file(
     series: Selectors = None,
     mask: ImageLike | None = None,
     residual: StrPath | None = None,
+    noise_map: StrPath | None = None,
     report: StrPath | None = None,
     check: bool = False,
     keep_dtype: bool = False,
     like: StrPath | None = None,
     force: bool = False,
+    config: StrPath | None = None,
     progress: Progress | None = None,
     **options: Unpack[Keywords],
 ) -> list[Record]:
@@ -244,6 +253,7 @@ def denoise_file(
     ----------
     input
         A NIfTI, NRRD or MetaImage file; or DICOM as a file, a folder, a zip or a list of files.
+        The volume files of one scan's echoes and phase may be given as a list, or as their folder.
     output
         Its suffix picks the format; a folder keeps the input's. Several stacks written to a
         volume format get their names appended.
@@ -253,6 +263,8 @@ def denoise_file(
         A file or image, matched through its geometry; voxels where it is 0 keep their values.
     residual
         A volume file for the input minus the result.
+    noise_map
+        A volume file for the noise SD at each voxel, from the model that was used.
     report
         An HTML file for the quality report.
     check
@@ -264,6 +276,8 @@ def denoise_file(
     force
         Replace existing output files, and remove the rest of an earlier output that they are part
         of. An input is never replaced.
+    config
+        A TOML file whose ``[denoise]`` table gives the keywords that the call leaves out.
     progress
         Called as ``progress(done, total)``. An exception raised in it cancels the run.
     **options
@@ -298,6 +312,7 @@ def denoise_file(
         series=series,
         mask=mask,
         residual=residual,
+        noise_map=noise_map,
         report=report,
         check=check,
         keep_dtype=keep_dtype,

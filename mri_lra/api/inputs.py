@@ -20,7 +20,8 @@ from mri_lra.core.scan import Kind, Scan
 from mri_lra.errors import InputError, OptionError
 from mri_lra.io import StrPath, discover
 from mri_lra.io.contents import Contents, Selectors, Stack, select
-from mri_lra.io.discovery import only_stack
+from mri_lra.io.converted import with_relatives
+from mri_lra.io.discovery import discover_with_relatives, only_stack
 from mri_lra.io.objects.adapters import open_image
 from mri_lra.io.objects.lists import is_image_list
 from mri_lra.noise.model import NoiseModel
@@ -53,16 +54,27 @@ class Inputs:
         self.paths: set[Path] = set()
 
     def open(
-        self, image: ImageLike, spacing: Sequence[float] | None = None, *, volumes: bool = False
+        self,
+        image: ImageLike,
+        spacing: Sequence[float] | None = None,
+        *,
+        volumes: bool = False,
+        relatives: bool = False,
     ) -> Contents:
-        """What a path or object holds. With `volumes`, a folder without DICOM gives its volumes."""
+        """What a path or object holds. With `volumes`, a folder without DICOM gives its volumes.
+
+        With `relatives`, a volume file comes with the other echoes and the phase of its scan.
+        """
         if not is_path(image):
             return open_image(image, spacing).contents
         if spacing is not None:
             raise OptionError(f"{image}: spacing is for bare arrays; a file has its own. Drop it.")
-        contents = discover(image)
+        in_folder = volumes and os.path.isdir(image)  # noqa: PTH112 - never raises
+        contents = (discover_with_relatives if relatives and not in_folder else discover)(image)
         if volumes and not any(series.stacks or series.damage for series in contents.series):
             contents = discover(image, volumes=True)
+            if relatives:
+                contents = replace(contents, series=tuple(with_relatives(contents.series)))
         self.protect(contents)
         return contents
 
@@ -77,12 +89,15 @@ class Inputs:
         series: Selectors = None,
         *,
         volumes: bool = False,
+        relatives: bool = False,
         measuring: bool = False,
         kind: GivenKind = "auto",
     ) -> Plan:
         """The plan for an input that must be whole. `series` chooses among a path's stacks."""
         series = series if is_path(image) else None
-        contents = self.open(image, spacing, volumes=volumes).taken_as(kind, series)
+        contents = self.open(image, spacing, volumes=volumes, relatives=relatives).taken_as(
+            kind, series
+        )
         chosen = select(contents, series)
         narrowed = tuple(replace(one, stacks=stacks) for one, stacks in chosen.items())
         plan = plan_run(replace(contents, series=narrowed), measuring=measuring)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from mri_lra.api.config import configurable
 from mri_lra.api.inputs import ImageLike, Request, is_path
 from mri_lra.api.plan import nothing_usable
 from mri_lra.core.announcing import announce
@@ -20,7 +21,7 @@ from mri_lra.io.contents import Selectors
 from mri_lra.io.discovery import StrPath, only_stack
 from mri_lra.io.formats.volume import files_written
 from mri_lra.io.output.sinks import require_grid, stage_like
-from mri_lra.io.output.transaction import Output
+from mri_lra.io.output.transaction import Output, Transaction
 from mri_lra.noise.estimation.estimate import estimate
 from mri_lra.noise.estimation.noise_volumes import count_noise_volumes
 from mri_lra.noise.model import NoiseModel
@@ -28,6 +29,7 @@ from mri_lra.noise.storage import save_model
 from mri_lra.options import Correlation, Estimator, GivenKind, Statistics
 
 
+@configurable
 def estimate_noise(
     image: ImageLike,
     *,
@@ -41,6 +43,7 @@ def estimate_noise(
     series: Selectors = None,
     kind: GivenKind = "auto",
     threads: int | None = None,
+    config: StrPath | None = None,
 ) -> NoiseModel:
     """Estimate the level, statistics and spatial correlation of one stack's noise.
 
@@ -57,6 +60,8 @@ def estimate_noise(
         Which stack, if a path holds several.
     threads
         The most threads to use. The result does not depend on it.
+    config
+        A TOML file whose ``[denoise]`` table gives the keywords that the call leaves out.
 
     Returns
     -------
@@ -104,7 +109,7 @@ def survey_noise(
     options = replace(request.options, phase="none")
     if isinstance(options.noise, NoiseModel):
         options = replace(options, volumes="separate")
-    plan = request.plan(source, series=series, measuring=True, kind=options.kind)
+    plan = request.plan(source, series=series, measuring=True, relatives=True, kind=options.kind)
     plan.require_work("no image with MR noise")
     maps, saves = (
         {stack: plan.place(path, stack.name) for stack in plan.stacks} if path else {}
@@ -122,11 +127,9 @@ def survey_noise(
             shared = _estimate(replace(join(scans), warnings=warnings), request, len(scans))
             for index, (stack, scan) in enumerate(zip(family.stacks, scans, strict=True)):
                 model = models[stack] = model_of(shared, index, len(scans))
-                if maps:
-                    one_volume = model.sigma_map.size == scan.data.size
-                    shape = scan.data.shape if one_volume else model.sigma_map.shape
-                    stage_like(scan, model.sigma_map.reshape(shape), maps[stack], transaction)
-                if saves:
+                if stack in maps:
+                    stage_noise_map(scan, model, maps[stack], transaction)
+                if stack in saves:
                     save_model(model, transaction.path(saves[stack]))
     return NoiseSurvey([(s.name, models[s]) for s in plan.stacks], plan.skipped_stacks, files)
 
@@ -145,3 +148,9 @@ def _estimate(scan: Scan, request: Request, echoes: int = 1) -> NoiseModel:
     model = estimate(scan, options, threads, count_noise_volumes(scan, echoes))
     announce(*(doubt.notice for doubt in model.doubts), subject=scan.name)
     return model
+
+
+def stage_noise_map(scan: Scan, model: NoiseModel, path: Path, transaction: Transaction) -> None:
+    one_volume = model.sigma_map.size == scan.data.size
+    shape = scan.data.shape if one_volume else model.sigma_map.shape
+    stage_like(scan, model.sigma_map.reshape(shape), path, transaction)

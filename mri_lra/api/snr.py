@@ -12,6 +12,7 @@ from typing import Literal, get_args
 import numpy as np
 from numpy.typing import NDArray
 
+from mri_lra.api.config import configurable
 from mri_lra.api.inputs import ImageLike
 from mri_lra.api.plan import Plan
 from mri_lra.api.reporting import Report
@@ -50,6 +51,7 @@ from mri_lra.rois.files import check_writable, write_rois
 SliceOrder = Literal["same", "reversed"]
 
 
+@configurable
 def measure_snr(
     image: ImageLike,
     rois: ImageLike | Sequence[StrPath] | Mapping[str, ImageLike] | None = None,
@@ -70,6 +72,7 @@ def measure_snr(
     tsnr_map: StrPath | None = None,
     force: bool = False,
     threads: int | None = None,
+    config: StrPath | None = None,
     progress: Progress | None = None,
 ) -> SnrResult:
     """Measure SNR and CNR in ROIs, by every method that the inputs allow.
@@ -113,6 +116,8 @@ def measure_snr(
         Replace those files if they exist.
     threads
         The most threads to use.
+    config
+        A TOML file whose ``[denoise]`` table gives the keywords that the call leaves out.
     progress
         Called as ``progress(done, total)`` for each stack. An exception in it cancels the run.
 

@@ -43,7 +43,7 @@ class SnrReader(Inputs):
     def measurable(
         self, image: ImageLike, spacing: Sequence[float] | None = None, series: Selectors = None
     ) -> Plan:
-        plan = self.plan(image, spacing, series, volumes=True, kind=self.kind)
+        plan = self.plan(image, spacing, series, volumes=True, relatives=True, kind=self.kind)
         plan.require_work("it has no SNR to measure")
         return plan
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from math import prod
 from pathlib import Path
@@ -13,6 +14,7 @@ import numpy as np
 from mri_lra.api.families import denoise_groups
 from mri_lra.api.inputs import ImageLike, Request, denoising_request
 from mri_lra.api.like import plan_like
+from mri_lra.api.noise import stage_noise_map
 from mri_lra.api.plan import NOTHING_TO_DENOISE, Plan, plan_run, without_own_output
 from mri_lra.api.reporting import Report, judged
 from mri_lra.core.announcing import announce
@@ -25,9 +27,10 @@ from mri_lra.core.scan import Scan, Source
 from mri_lra.denoising.family import Denoised
 from mri_lra.denoising.record import Record, provenance_settings
 from mri_lra.errors import InputError
+from mri_lra.grouping.families import linked_groups
 from mri_lra.grouping.given_phase import assign_phases
 from mri_lra.io.contents import Group, Selectors
-from mri_lra.io.discovery import StrPath, discover
+from mri_lra.io.discovery import StrPath, discover_with_relatives
 from mri_lra.io.formats.volume import files_written
 from mri_lra.io.objects.adapters import Results
 from mri_lra.io.output.sinks import (
@@ -52,6 +55,13 @@ class FileRun:
     records: list[Record]
     failures: list[Outcome]
 
+    @contextmanager
+    def failing(self, group: Group) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            self.failures.append(self.plan.failure(group.series.name, error))
+
 
 def run_on_files(
     source: StrPath | Sequence[StrPath],
@@ -60,6 +70,7 @@ def run_on_files(
     series: Selectors,
     mask: ImageLike | None,
     residual: StrPath | None,
+    noise_map: StrPath | None,
     report: StrPath | None,
     check: bool,
     keep_dtype: bool,
@@ -72,7 +83,7 @@ def run_on_files(
     request = denoising_request(keywords)
     page = None if report is None else Report(report)
     region = None if mask is None else request.scan(mask)
-    contents = without_own_output(discover(source), Path(output))
+    contents = without_own_output(discover_with_relatives(source), Path(output))
     contents.require_stacks()
     contents = contents.taken_as(request.options.kind, series if like is None else None)
     plan = plan_run(contents, series) if like is None else plan_like(contents, like, series)
@@ -81,37 +92,52 @@ def run_on_files(
     request.protect(contents)
     request.protect(plan.contents)
     sink = choose_sink(output, plan.contents, plan.groups, plan.several, keep_dtype)
-    residuals = (
-        {} if residual is None else {s.name: plan.place(residual, s.name) for s in plan.stacks}
+    residuals, maps = (
+        {} if path is None else {stack.name: plan.place(path, stack.name) for stack in plan.stacks}
+        for path in (residual, noise_map)
     )
-    others = [file for path in residuals.values() for file in files_written(path)]
+    others = [
+        file for path in (*residuals.values(), *maps.values()) for file in files_written(path)
+    ]
     rules = Output(request.paths, force)
     rules.check([*sink.files, *others, *([page.path] if page else [])])
     announce(*sink.claim(rules), *plan.notices())
 
-    def denoise_group(group: Group, advance: Progress | None) -> list[Record]:
-        sink.require_fit(group)
-        for stack in group.stacks if residuals else ():
-            require_grid(stack)
-        (results,) = denoise_groups([group], request, phases, region, advance)
+    def fitting(groups: Sequence[Group]) -> Iterator[Group]:
+        for group in groups:
+            with run.failing(group):
+                sink.require_fit(group)
+                for stack in group.stacks if residuals or maps else ():
+                    require_grid(stack)
+                yield group
+
+    def store(group: Group, results: Sequence[Denoised] | InputError) -> list[Record]:
         if isinstance(results, InputError):
             raise results
         if page or check:
             results = [judged(result, page, request) for result in results]
         with rules.transaction() as transaction:
             records = stage_group(group, results, request, region is not None, sink, transaction)
-            for before, after, *_ in results if residuals else ():
-                stage_like(before, _residual(before, after), residuals[before.name], transaction)
+            for before, after, record, _ in results:
+                if path := residuals.get(before.name):
+                    stage_like(before, _residual(before, after), path, transaction)
+                if path := maps.get(before.name):
+                    stage_noise_map(before, record.noise, path, transaction)
         return records
 
     run = FileRun(plan, [], [plan.failure(one.name, one.reason) for one in plan.failures])
-    sizes = [sum(prod(stack.shape) for stack in group.stacks) for group in plan.groups]
+    sets = linked_groups(plan.groups)
+    sizes = [sum(prod(stack.shape) for one in groups for stack in one.stacks) for groups in sets]
+
+    def denoise_together(groups: Sequence[Group], advance: Progress | None) -> None:
+        outcomes = denoise_groups(groups, request, phases, region, advance)
+        for group, outcome in zip(groups, outcomes, strict=True):
+            with run.failing(group):
+                run.records += store(group, outcome)
+
     with rules.open_transaction() as last, sink.opened(last):
-        for group, advance in zip(plan.groups, progress_parts(progress, sizes), strict=True):
-            try:
-                run.records += denoise_group(group, advance)
-            except InputError as error:
-                run.failures.append(plan.failure(group.series.name, error))
+        for groups, advance in zip(sets, progress_parts(progress, sizes), strict=True):
+            denoise_together(list(fitting(groups)), advance)
         if page and run.records:
             page.stage([*plan.skipped, *run.failures], last)
     return run

@@ -152,6 +152,12 @@ _SHARED = {
     "reports": switch(
         "Write each scan's quality report. Its SNR is still measured.", "Files", True
     ),
+    "noise_maps": switch("Write each scan's noise SD, from the model that was used.", "Files"),
+    "config": flag(
+        "FILE.toml",
+        "Take the settings in this file's table named denoise. Flags override them.",
+        group="Running",
+    ),
     "dry_run": switch("List what would be done, and write nothing."),
     "scheduler": flag(
         "ADDRESS",
@@ -162,7 +168,10 @@ _SHARED = {
     "json": switch("Print the result as one JSON object."),
     "quiet": switch("Show no progress and no summary of work done."),
 }
-COHORT_FLAGS = (*OPTIONS, "series", "keep_dtype", "reports", "dry_run", "scheduler", "force")
+COHORT_FLAGS = (
+    *(*OPTIONS, "series", "keep_dtype", "reports", "noise_maps"),
+    *("dry_run", "scheduler", "config", "force"),
+)
 
 
 def with_flags(*shared: str, **own: Option) -> Callable[[Command], Command]:
@@ -174,11 +183,17 @@ def with_flags(*shared: str, **own: Option) -> Callable[[Command], Command]:
 
     def decorate(command: Command) -> Command:
         @functools.wraps(command)
-        def wrapper(**given: Any) -> None:
+        def wrapper(context: typer.Context, **given: Any) -> None:
             with running(given["quiet"]):
-                command(
-                    **given | {name: _keyword(name, flags[name], given[name]) for name in flags}
-                )
+                values = {name: _keyword(name, flags[name], given[name]) for name in flags}
+                keywords = given | values
+                if (config := keywords.pop("config", None)) is not None:
+                    from mri_lra.api.config import with_config
+
+                    typed = {name: values[name] for name in flags if _was_typed(context, name)}
+                    del typed["config"]
+                    keywords |= with_config(config, flags, typed)
+                command(**keywords)
 
         hints = get_type_hints(command, include_extras=True)
         parameters = [
@@ -186,6 +201,8 @@ def with_flags(*shared: str, **own: Option) -> Callable[[Command], Command]:
             for name, parameter in inspect.signature(command).parameters.items()
             if name not in flags and parameter.kind is not parameter.VAR_KEYWORD
         ]
+        only = inspect.Parameter.KEYWORD_ONLY
+        parameters.append(inspect.Parameter("context", only, annotation=typer.Context))
         for name in sorted(flags, key=lambda name: _PANEL_ORDER.get(flags[name].group, 0)):
             parameters.append(_parameter(name, flags[name]))
         wrapper.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
@@ -193,6 +210,11 @@ def with_flags(*shared: str, **own: Option) -> Callable[[Command], Command]:
         return wrapper
 
     return decorate
+
+
+def _was_typed(context: typer.Context, name: str) -> bool:
+    source = context.get_parameter_source(name)
+    return source is not None and source.name == "COMMANDLINE"
 
 
 def _parameter(name: str, option: Option) -> inspect.Parameter:

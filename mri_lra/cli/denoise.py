@@ -9,7 +9,6 @@ import typer
 
 from mri_lra.cli.common import (
     FAILED,
-    InputArgument,
     flag,
     print_json,
     printable,
@@ -28,15 +27,24 @@ if TYPE_CHECKING:
     *OPTIONS,
     "series",
     "keep_dtype",
+    "config",
     "force",
     mask=flag("FILE", "Voxels where this volume is 0 stay unchanged."),
     residual=flag("FILE", "Also write the input minus the result.", Path),
+    noise_map=flag("FILE", "Also write the noise SD at each voxel, as it was used.", Path),
     report=flag("FILE.html", "Also write a quality report.", Path),
     check=switch("Say whether to use, inspect or discard the result, without a report.", "Files"),
     like=flag("SERIES", "Write a volume as DICOM, with the headers of the series it came from."),
 )
 def command(
-    source: InputArgument,
+    sources: Annotated[
+        list[str],
+        typer.Argument(
+            metavar="INPUT...",
+            help="A NIfTI, NRRD or MHA file; the files of one scan's echoes and phase, or their "
+            "folder; or DICOM as files, a folder or a zip.",
+        ),
+    ],
     output: Annotated[
         str,
         typer.Option(
@@ -56,7 +64,9 @@ def command(
     from mri_lra.denoising.record import summary_lines
 
     with progress_bar("Denoising", quiet) as progress:
-        run = run_on_files(source, output, progress=progress, **keywords)
+        run = run_on_files(
+            sources if sources[1:] else sources[0], output, progress=progress, **keywords
+        )
     if json:
         print_json(_result(run))
     elif not quiet:

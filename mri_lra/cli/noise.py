@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     "kind",
     "force",
     "threads",
+    "config",
     volumes=replace(
         OPTIONS["volumes"],
         help="The echoes of a series share one model, unless this is separate.",

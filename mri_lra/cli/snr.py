@@ -34,6 +34,7 @@ _roi = partial(flag, group="ROIs and noise")
     "kind",
     "force",
     "threads",
+    "config",
     repeat=_scan("A second acquisition, for subtraction. Not needed if INPUT holds both."),
     noise_scan=_scan("An acquisition without excitation."),
     denoised=_scan("The denoised INPUT, to check for lost detail."),

@@ -10,6 +10,7 @@ from functools import cached_property
 from pathlib import Path
 
 from mri_lra.api.inputs import Request
+from mri_lra.api.noise import stage_noise_map
 from mri_lra.api.plan import Plan, plan_run
 from mri_lra.api.reporting import Report
 from mri_lra.api.storing import stage_group
@@ -112,6 +113,8 @@ class Attempt:
                 raise outcome
             for result in outcome:
                 self._assessments.add(result)
+                if path := self._maps.get(result.before.name):
+                    stage_noise_map(result.before, result.record.noise, path, self._transaction)
             self._records += stage_group(
                 group, outcome, self.request, False, self._sink, self._transaction
             )
@@ -203,7 +206,13 @@ class Attempt:
         self._sink = sink
         self._page = Report(slot.root / report, task.name, back) if settings.reports else None
         self._assessments = Assessments(task.protocol, self.contents, self._page, self.request)
-        names = [*map(slot.name_of, sink.files), *[report] * settings.reports]
+        stem = slot.root / NOISE_MAPS_FOLDER / report.removeprefix(f"{REPORTS_FOLDER}/")
+        mapped = [stack for stack in plan.stacks if settings.noise_maps and stack.regular]
+        self._maps = {one.name: plan.place(stem.with_suffix(".nii.gz"), one.name) for one in mapped}
+        names = [
+            *map(slot.name_of, (*sink.files, *self._maps.values())),
+            *[report] * settings.reports,
+        ]
         slot.require_free(names, settings.force)
         owned = slot.read().files
         if any(name not in owned and os.path.lexists(slot.root / name) for name in names):

@@ -6,6 +6,7 @@ import os
 from collections.abc import Iterable
 from typing import Unpack
 
+from mri_lra.api.config import configurable
 from mri_lra.cohort.execution import Scheduler, execute
 from mri_lra.cohort.outliers import with_outliers
 from mri_lra.cohort.planning import list_inputs, plan_batch
@@ -21,6 +22,7 @@ from mri_lra.io.contents import Selectors
 from mri_lra.options import Keywords
 
 
+@configurable
 def run_batch(
     inputs: StrPath | Iterable[StrPath],
     output: StrPath,
@@ -28,9 +30,11 @@ def run_batch(
     series: Selectors = None,
     keep_dtype: bool = False,
     reports: bool = True,
+    noise_maps: bool = False,
     dry_run: bool = False,
     force: bool = False,
     scheduler: Scheduler = None,
+    config: StrPath | None = None,
     progress: Progress | None = None,
     **options: Unpack[Keywords],
 ) -> CohortResult:
@@ -52,12 +56,16 @@ def run_batch(
         Write volumes in their stored type and scaling, instead of float32.
     reports
         Write a quality report for each scan. Its SNR is measured either way.
+    noise_maps
+        Write each stack's noise SD, from the model that was used, under ``noise_maps/``.
     dry_run
         Write nothing; the scans that would be denoised have the status ``"pending"``.
     force
         Redo every scan, and replace files that are in the way. An input is never replaced.
     scheduler
         A ``distributed.Client``, or the address of a Dask scheduler. Default: this process.
+    config
+        A TOML file whose ``[denoise]`` table gives the keywords that the call leaves out.
     progress
         Called as ``progress(done, total)`` after each scan. An exception in it cancels the run.
     **options
@@ -81,7 +89,9 @@ def run_batch(
     [('a.nii', 'pending')]
     """
     paths = [inputs] if isinstance(inputs, str | os.PathLike) else list(inputs)
-    settings = checked_settings(output, options, series, keep_dtype, reports, force, dry_run)
+    settings = checked_settings(
+        output, options, series, keep_dtype, reports, force, dry_run, noise_maps
+    )
     folder = settings.output
     listing = list_inputs(paths, folder)
     require_summary_writable(folder, force)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections import Counter, defaultdict
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
@@ -12,7 +12,7 @@ from pathlib import Path
 from mri_lra.cohort import summary
 from mri_lra.cohort.lookalikes import folders_of_lookalikes
 from mri_lra.cohort.store import STATE_FOLDER, absolute, digest, is_within
-from mri_lra.cohort.task import Task
+from mri_lra.cohort.task import EchoTask, Task
 from mri_lra.core.announcing import announce
 from mri_lra.core.notice import Notice
 from mri_lra.core.outcome import Outcome, Reason
@@ -20,6 +20,7 @@ from mri_lra.errors import InputError, OutputError
 from mri_lra.grouping.families import follows, holds_only_phase
 from mri_lra.io import StrPath, discover, sidecars
 from mri_lra.io.contents import Series
+from mri_lra.io.converted import with_relatives
 from mri_lra.io.discovery import find_volumes
 from mri_lra.io.files import tree
 from mri_lra.io.files.faults import parsing
@@ -137,7 +138,26 @@ def plan_batch(listing: Listing, output: Path) -> tuple[list[Task], list[Outcome
     planner.fail_lookalikes(listing)
     rules = Output((file for files in listing.folders.values() for file in files), force=True)
     tasks = [_guarded(task, rules, output) for task in (*planner.tasks, *planner.series_tasks())]
-    return sorted(tasks, key=lambda task: task.name), planner.ignored
+    tasks.sort(key=lambda task: task.name)
+    return list(_in_families(tasks, planner.families)), planner.ignored
+
+
+def _in_families(tasks: Sequence[Task], families: Mapping[str, Hashable]) -> Iterator[Task]:
+    """The first task of each family, with the others as its followers."""
+    groups = defaultdict(list)
+    for task in tasks:
+        groups[families.get(task.name, task.name)].append(task)
+    for group in groups.values():
+        if echoes := [task for task in group if isinstance(task, EchoTask)]:
+            first, *others = (_with_relatives(task, echoes) for task in echoes)
+            yield replace(first, followers=tuple(others))
+        else:
+            yield from group
+
+
+def _with_relatives(task: EchoTask, family: Sequence[EchoTask]) -> EchoTask:
+    relatives = tuple(other for other in family if other is not task)
+    return replace(task, relatives=relatives, related=tuple(one.sources[0] for one in relatives))
 
 
 @dataclass
@@ -155,14 +175,19 @@ class _Planner:
     def __init__(self) -> None:
         self.tasks: list[Task] = []
         self.ignored: list[Outcome] = []
+        self.families: dict[str, Hashable] = {}
         self._groups: dict[Hashable, list[_SeriesCopy]] = defaultdict(list)
 
     def add_folder(self, anchor: Anchor, files: Sequence[Path]) -> None:
-        found = find_volumes(files)
+        found = with_relatives(find_volumes(files))
         volumes = [series.paths[0] for series in found]
         taken = {path for series in found for path in series.paths}
-        for path, name in zip(volumes, _output_names(anchor, volumes), strict=True):
-            self.tasks.append(replace(_file_task(anchor, path), filename=name))
+        for series, name in zip(found, _output_names(anchor, volumes), strict=True):
+            task = replace(_file_task(anchor, series.paths[0]), filename=name)
+            if series.companions:
+                task = EchoTask(**vars(task), weighting=series.stacks[0].weighting)
+                self.families[task.name] = frozenset((*series.stacks, *series.companions))
+            self.tasks.append(task)
         rest = [path for path in files if path not in taken]
         filled = [path for path in rest if os.path.getsize(path)]  # noqa: PTH202
         ignored = [Outcome(str(path), Reason.EMPTY) for path in set(rest) - set(filled)]

@@ -102,6 +102,27 @@ class TaskSettings:
     flags: bool = field(default_factory=spells_flags)  # a worker must word its messages alike
 
 
+@dataclass(frozen=True, kw_only=True)
+class EchoTask(Task):
+    """A volume file that a converter split from its `relatives`, such as other echoes."""
+
+    weighting: tuple[Any, ...]
+    relatives: tuple[EchoTask, ...] = ()
+
+    def open(self) -> Contents:
+        contents = super().open()
+        (series,) = contents.series
+        stacks = tuple(replace(stack, weighting=self.weighting) for stack in series.stacks)
+        return replace(contents, series=(replace(series, stacks=stacks),))
+
+    def companions(self, contents: Contents, opened: Mapping[str, Contents]) -> tuple[Stack, ...]:
+        stacks: list[Stack] = []
+        for task in self.relatives:
+            with suppress(InputError):  # its own task says what is wrong with it
+                stacks += (opened.get(task.name) or task.open()).stacks
+        return tuple(stacks)
+
+
 def checked_settings(
     output: StrPath,
     options: Mapping[str, Any],

@@ -9,11 +9,10 @@ from typing import Protocol
 from mri_lra.core.geometry import on_one_grid
 from mri_lra.core.outcome import Reason, refusal
 from mri_lra.core.scan import Kind
-from mri_lra.io.contents import Contents, Series, Stack
+from mri_lra.io.contents import Contents, Group, Series, Stack
+from mri_lra.io.converted import STEPS_TO_PHASE
 from mri_lra.options import DenoiseOptions
 
-# Siemens and UIH give the phase the next series number. Siemens XA's runs count in thousands.
-_STEPS_TO_PHASE = (1, 1000)
 _PAIR = (Kind.REAL, Kind.IMAGINARY)
 
 
@@ -82,6 +81,7 @@ def find_families(
             if any(stack in family.stacks for family in families):
                 continue
             partners = [*group.stacks, *group.companions] if together else [stack]
+            partners = [one for one in partners if (one in phases) == (stack in phases)]
             contrasts = contrasts_with(stack, partners, sources)
             if stack in phases:
                 contrasts = [replace(one, phase=(phases[one.parts[0]],)) for one in contrasts]
@@ -117,6 +117,14 @@ def contrasts_with(
     return contrasts
 
 
+def linked_groups(groups: Sequence[Group]) -> list[list[Group]]:
+    """The groups in sets that are denoised at once, as the files of one scan's echoes are."""
+    sets: dict[frozenset[Stack], list[Group]] = {}
+    for group in groups:
+        sets.setdefault(frozenset((*group.series.stacks, *group.companions)), []).append(group)
+    return list(sets.values())
+
+
 def related_stacks(series: Series, contents: Contents) -> list[Stack]:
     """The series' stacks and companions, and those of a series that holds its phase."""
     phases = (one for one in contents.series if follows(one, series) and holds_only_phase(one))
@@ -133,7 +141,7 @@ def follows(phase: Series, magnitude: Series) -> bool:
         return False
     return (
         phase.study_uid == magnitude.study_uid
-        and phase.number - magnitude.number in _STEPS_TO_PHASE
+        and phase.number - magnitude.number in STEPS_TO_PHASE
         and phase.description.startswith(magnitude.description)
     )
 

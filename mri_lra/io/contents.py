@@ -124,11 +124,15 @@ class Group:
 
 @dataclass(frozen=True, eq=False)
 class Contents:
-    """The series under `path`, and for each file that is in none of them, the reason."""
+    """The series under `path`, and for each file that is in none of them, the reason.
+
+    `read_along` are the files of companions that are no series here.
+    """
 
     path: Path
     series: tuple[Series, ...]
     ignored: tuple[Outcome, ...] = ()
+    read_along: tuple[Path, ...] = ()
 
     @property
     def stacks(self) -> list[Stack]:
@@ -151,7 +155,7 @@ class Contents:
 
     @property
     def paths(self) -> set[Path]:
-        return {path for series in self.series for path in series.paths}
+        return {*self.read_along, *(path for series in self.series for path in series.paths)}
 
     def require_stacks(self) -> None:
         """Raise, saying what was found instead, unless there is an MR stack or a damaged one."""

@@ -14,6 +14,7 @@ from mri_lra.core.scan import Scan
 from mri_lra.errors import InputError
 from mri_lra.io import sidecars
 from mri_lra.io.contents import Contents, Series, Stack, listing
+from mri_lra.io.converted import named_alike, with_relatives
 from mri_lra.io.files import tree
 from mri_lra.io.files.faults import parsing
 from mri_lra.io.files.incomplete import Unfinished
@@ -37,6 +38,56 @@ def discover(source: StrPath | Sequence[StrPath], *, volumes: bool = False) -> C
     """
     contents, unfinished = _contents(source, volumes), Unfinished()
     return replace(contents, series=tuple(_if_whole(one, unfinished) for one in contents.series))
+
+
+def discover_with_relatives(source: StrPath | Sequence[StrPath]) -> Contents:
+    """As `discover`, and volume files come with the other echoes and the phase of their scan.
+
+    A list may name such files. A folder without DICOM gives its volumes if it holds any.
+    """
+    unfinished = Unfinished()
+
+    def opened(paths: Sequence[Path]) -> list[Series]:
+        return [_if_whole(series, unfinished) for series in find_volumes(paths)]
+
+    if not isinstance(source, str | os.PathLike):
+        paths = list(dict.fromkeys(map(_existing, source)))
+        volumes = [path for path in paths if path.is_file() and _is_volume(path)]
+        if not volumes:
+            return discover(source)
+        found = opened(volumes)
+        taken = {path for series in found for path in series.paths}
+        if other := next((path for path in paths if path not in taken), None):
+            raise InputError(
+                f"{other}: it is not a volume file, as {volumes[0].name} is. Give the files of one "
+                "scan, or use `mri-lra batch`."
+            )
+        _require_distinct(found)
+        return Contents(paths[0].parent, tuple(with_relatives(found, given_together=True)))
+    contents = discover(source)
+    if contents.path.is_dir() and not any(one.stacks or one.damage for one in contents.series):
+        found = with_relatives(
+            opened([path for path in sorted(contents.path.iterdir()) if path.is_file()])
+        )
+        if any(series.companions for series in found):
+            _require_distinct(found)
+            return Contents(contents.path, tuple(found))
+    elif contents.path.is_file() and _is_volume(contents.path):
+        beside = opened(named_alike(contents.path))
+        own, *others = with_relatives([*contents.series, *beside])
+        used = (one for one in others if one.stacks and one.stacks[0] in own.companions)
+        return Contents(contents.path, (own,), (), tuple(p for one in used for p in one.paths))
+    return contents
+
+
+def _require_distinct(found: Sequence[Series]) -> None:
+    first: dict[str, Path] = {}
+    for series in found:
+        if (other := first.setdefault(series.name.casefold(), series.paths[0])) != series.paths[0]:
+            raise InputError(
+                f"{series.paths[0]}: its result would have the same name as that of {other}. "
+                "Rename one of them, or use `mri-lra batch`."
+            )
 
 
 def _if_whole(series: Series, unfinished: Unfinished) -> Series:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import difflib
 import re
-import tomllib
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
 from datetime import date, datetime, time
@@ -14,7 +13,7 @@ from typing import Any, NoReturn
 
 from mri_lra.core.notice import spelled
 from mri_lra.errors import InputError
-from mri_lra.io.files.text import read_text
+from mri_lra.io.files.text import read_toml
 from mri_lra.phantom.limits import SELECTORS, Limits, Rule, Scope, Service
 from mri_lra.phantom.measures import MEASURES, Measure
 
@@ -27,20 +26,7 @@ _NUMBER = re.compile(r"(\d+(?:\.\d{1,2}|\.\d{4,})?)\s*%?")
 
 
 def read_limits(path: Path) -> Limits:
-    try:
-        text = read_text(path)
-    except OSError as error:
-        raise InputError(
-            f"{path}: cannot be read ({error.strerror}). Give the path of a TOML file."
-        ) from None
-    text = text.rstrip("\x1a\0").replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ")
-    try:
-        return _Parser(path).limits(tomllib.loads(text))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(
-            f"{path}: this is not valid TOML: {error}. Write numbers as 87.5, dates as "
-            '2026-03-02, and text in "straight quotes".'
-        ) from None
+    return _Parser(path).limits(read_toml(path))
 
 
 class _Parser:

@@ -77,7 +77,7 @@ class Measurer:
                 threads=self.threads,
             )
         about_files = _beside_findings(held, result)
-        headers = Inputs().plan(files["scan"], volumes=True, kind=self.kind).stacks
+        headers = Inputs().plan(files["scan"], volumes=True, relatives=True, kind=self.kind).stacks
         for place, (stack, header) in enumerate(zip(result.stacks, headers, strict=True), 1):
             for one in _of_stack(entry, stack, header.load(), about_files):
                 yield replace(one, stack=place, stacks=len(headers))

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import csv
 import io
+import tomllib
 from collections.abc import Iterable, Sequence
 from math import inf
 from pathlib import Path
+from typing import Any
 
 from charset_normalizer import from_bytes
 
+from mri_lra.errors import InputError
 from mri_lra.io.files import limits
 
 _ENCODINGS = ["utf_8", "utf_16", "cp1252", "latin_1"]
@@ -64,3 +67,21 @@ def csv_text(columns: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
 def write_csv(path: Path, text: str) -> None:
     """Excel needs a byte-order mark to see UTF-8; plain ASCII goes without, for scripts."""
     path.write_bytes(text.encode("ascii" if text.isascii() else "utf-8-sig", errors="replace"))
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    """It forgives the line ends and the blanks that editors and web pages leave."""
+    try:
+        text = read_text(path)
+    except OSError as error:
+        raise InputError(
+            f"{path}: cannot be read ({error.strerror}). Give the path of a TOML file."
+        ) from None
+    text = text.rstrip("\x1a\0").replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ")
+    try:
+        return tomllib.loads(text)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(
+            f"{path}: this is not valid TOML: {error}. Write numbers as 87.5, dates as "
+            '2026-03-02, and text in "straight quotes".'
+        ) from None

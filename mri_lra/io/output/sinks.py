@@ -155,27 +155,27 @@ class VolumeFiles(Sink):
             if provenance:
                 marks = (sidecar_mark(*copy) for copy in copies.items() if copy[0] != ".json")
                 provenance = replace(provenance, copied=tuple(marks))
-            content, written.clipped[scan.name] = self._content(scan, source, provenance)
+            content, written.clipped[scan.name] = self._content(scan, source, provenance, path)
             _write(scan, path, transaction, content)
             for suffix, text in sidecars.with_provenance(copies, provenance).items():
                 transaction.path(beside(path, suffix)).write_bytes(text)
-            written.lost[scan.name] = list(self._lost(source, content))
+            written.lost[scan.name] = list(self._lost(source, content, path))
         return written
 
     def _content(
-        self, scan: Scan, source: Source, provenance: Provenance | None
+        self, scan: Scan, source: Source, provenance: Provenance | None, path: Path
     ) -> tuple[Content, int]:
         """What to write, and how many values had to be clipped."""
         storage = source.storage if self.keep_dtype else None
-        if storage is None or (storage.scaled and not require_format(self.path).holds_rescale):
+        if storage is None or (storage.scaled and not require_format(path).holds_rescale):
             return Content(single_precision(scan.data), None, provenance), 0
         stored, clipped = storage.quantise(scan.data)
         return Content(stored, storage, provenance), clipped
 
-    def _lost(self, source: Source, content: Content) -> Iterator[str]:
+    def _lost(self, source: Source, content: Content, path: Path) -> Iterator[str]:
         if self.keep_dtype and not content.storage:
             yield "the stored type, which would need a rescale"
-        if source.format != require_format(self.path).name:
+        if source.format != require_format(path).name:
             yield from source.extras[:_MOST_NAMES_LISTED]
             if (more := len(source.extras) - _MOST_NAMES_LISTED) > 0:
                 yield f"{more} more header fields"
@@ -195,6 +195,13 @@ class VolumeFiles(Sink):
             return True
         source = group.series.paths[0]
         return os.path.realpath(beside(source, ".x")) != os.path.realpath(beside(path, ".x"))
+
+
+class VolumeFolder(VolumeFiles):
+    """Each volume file under its own name."""
+
+    def _place(self, group: Group, name: str) -> Path:
+        return self.path / group.series.paths[0].name
 
 
 class DicomFolder(Sink):
@@ -311,6 +318,8 @@ def choose_sink(
     if contents.series[0].format is not DICOM:
         if not suffix and volume_format(contents.path):
             return VolumeFiles(path / contents.path.name, groups, several, keep_dtype)
+        if not suffix and all(series.paths for series in contents.series):
+            return VolumeFolder(path, groups, several, keep_dtype)
         if suffix in (*DICOM.suffixes, ".zip"):
             raise OptionError(
                 f"{path}: DICOM output needs headers. Name their series with {spelled('like')}."

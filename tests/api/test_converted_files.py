@@ -1,0 +1,133 @@
+"""Echoes and components that a converter wrote as separate files."""
+
+import json
+import shutil
+
+import nibabel as nib
+import numpy as np
+import pytest
+
+import mri_lra
+from mri_lra.cohort import run_batch
+from tests.cohort.scans import cli
+from tests.quality.simulation import disc
+
+pytestmark = pytest.mark.filterwarnings("ignore::mri_lra.MriLraWarning")
+AFFINE = np.diag([1.0, 1, 4, 1])
+_RNG = np.random.default_rng(0)
+_SIGNAL = disc(48, 2)[..., None] * np.array([200.0, 120, 70])
+COMPLEX = _SIGNAL + _RNG.normal(0, 10, _SIGNAL.shape) + 1j * _RNG.normal(0, 10, _SIGNAL.shape)
+ECHOES = np.abs(COMPLEX).astype(np.float32)
+
+
+def save(path, data, affine=AFFINE, **keys):
+    path.parent.mkdir(exist_ok=True)
+    nib.save(nib.Nifti1Image(data.astype(np.float32), affine), path.with_suffix(".nii"))
+    if keys:
+        path.with_suffix(".json").write_text(json.dumps(keys))
+    return path.with_suffix(".nii")
+
+
+def converted(folder, stem="gre_5", tag="", data=ECHOES, number=5, kind="M", **more):
+    """Named so that the order of the names is not that of the echoes."""
+    common = {
+        "SeriesNumber": number,
+        "ProtocolName": "gre",
+        "ImageType": ["ORIGINAL", "PRIMARY", kind],
+    }
+    return [
+        save(
+            folder / f"{stem}_e{n + 9}{tag}", data[..., n], EchoTime=(n + 1) / 100, **common, **more
+        )
+        for n in range(3)
+    ]
+
+
+def voxels(folder, files):
+    return np.stack([nib.load(folder / path.name).get_fdata() for path in files], axis=3)
+
+
+@pytest.fixture(scope="module")
+def in_one_file():
+    return mri_lra.denoise(nib.Nifti1Image(ECHOES, AFFINE)).get_fdata()
+
+
+@pytest.mark.parametrize("way", ["folder", "list", "each", "batch"])
+def test_separate_echoes_give_the_voxels_of_one_file(tmp_path, in_one_file, way):
+    files, out = converted(tmp_path / "in"), tmp_path / "out"
+    calls = {"folder": [[tmp_path / "in"]], "list": [files[::-1]], "each": [[f] for f in files]}
+    for inputs in calls.get(way, [[tmp_path / "in"]]):
+        assert cli("batch" if way == "batch" else "denoise", *inputs, "-o", out).exit_code == 0
+    np.testing.assert_array_equal(voxels(out, files), in_one_file)
+    assert json.loads((out / "gre_5_e10.json").read_text())["EchoTime"] == 0.02
+
+
+def test_files_without_sidecars_are_a_family_only_if_they_are_listed(tmp_path, in_one_file):
+    files = [save(tmp_path / f"in/{name}", ECHOES[..., n]) for n, name in enumerate("cab")]
+    mri_lra.denoise_file(files, tmp_path / "out")
+    np.testing.assert_array_equal(voxels(tmp_path / "out", files), in_one_file)
+    with pytest.raises(mri_lra.InputError, match="batch"):
+        mri_lra.denoise_file(tmp_path / "in", tmp_path / "other")
+
+
+def test_the_phase_is_found_under_the_next_series_number(tmp_path):
+    files = converted(tmp_path / "in")
+    converted(tmp_path / "in", "gre_6", "_ph", np.angle(COMPLEX), 6, "P")
+    together = mri_lra.denoise_file(tmp_path / "in", tmp_path / "a")
+    assert [record.phase_used for record in together] == [True] * 3
+    mri_lra.denoise_file(files[0], tmp_path / "b")
+    run_batch(tmp_path / "in", tmp_path / "c", reports=False)
+    for folder, chosen in (("b", files[:1]), ("c", files)):
+        assert (voxels(tmp_path / folder, chosen) == voxels(tmp_path / "a", chosen)).all()
+    (alone,) = mri_lra.denoise_file(files[0], tmp_path / "d", volumes="separate")
+    assert (alone.phase_used, alone.denoised_with) == (False, ())
+
+
+def test_real_and_imaginary_parts_are_paired(tmp_path):
+    converted(tmp_path / "in", tag="_real", data=COMPLEX.real, kind="REAL")
+    converted(tmp_path / "in", tag="_imaginary", data=COMPLEX.imag, kind="IMAGINARY")
+    records = mri_lra.denoise_file(tmp_path / "in", tmp_path / "out")
+    assert [(one.phase_used, len(one.denoised_with)) for one in records] == [(True, 5)] * 6
+
+
+def test_a_given_phase_goes_with_its_own_echo_alone(tmp_path):
+    files, phase = converted(tmp_path / "in"), save(tmp_path / "p", np.angle(COMPLEX[..., 0]))
+    (record,) = mri_lra.denoise_file(files[0], tmp_path / "out", phase=phase)
+    assert (record.phase_used, record.denoised_with) == (True, ())
+
+
+@pytest.mark.parametrize("other", [{"number": 7}, {"affine": np.diag([2.0, 2, 4, 1])}, {}])
+def test_another_scan_in_the_folder_is_another_family(tmp_path, other):
+    converted(tmp_path / "in", "ann")
+    converted(tmp_path / "in", "bob", **other)
+    records = mri_lra.denoise_file(tmp_path / "in", tmp_path / "out", preset="fast")
+    for record in records:
+        assert [name[:3] for name in record.denoised_with] == [record.name[:3]] * 2
+
+
+def test_noise_and_snr_use_the_shared_model(tmp_path):
+    files = converted(tmp_path / "in")
+    sigma = mri_lra.denoise_file(files[2], tmp_path / "out")[0].noise.sigma
+    for source in (files[2], tmp_path / "in"):
+        assert json.loads(cli("noise", source, "--json").stdout)["stacks"][0]["sigma"] == sigma
+        assert mri_lra.measure_snr(source).stacks[0].noise["sigma"] == sigma
+
+
+def test_a_relative_is_an_input_and_is_never_replaced(tmp_path):
+    files = converted(tmp_path / "in")
+    with pytest.raises(mri_lra.OutputError):
+        mri_lra.denoise_file(files[0], files[1], force=True)
+
+
+def test_a_damaged_echo_fails_alone(tmp_path):
+    files = converted(tmp_path / "in")
+    files[1].write_bytes(files[1].read_bytes()[:2000])
+    for command in ("denoise", "batch"):
+        assert cli(command, tmp_path / "in", "-o", tmp_path / command).exit_code == 1
+        assert [(tmp_path / command / path.name).exists() for path in files] == [True, False, True]
+
+
+def test_two_inputs_of_one_name_are_refused(tmp_path):
+    first = converted(tmp_path / "in")[0]
+    with pytest.raises(mri_lra.InputError, match="same name"):
+        mri_lra.denoise_file([first, shutil.copy(first, tmp_path)], tmp_path / "out")
