@@ -223,6 +223,8 @@ class VolumeCheck(_Removed):
         The residual's RMS over the σ that the default would use, which is low if it is rough.
     given_floor_percent
         How much of the darkening by the floor's removal the default's floor would not have made.
+    added_noise_over_sigma
+        The SD of the fine-scale variation that the result has beyond the input's, over σ.
     """
 
     volume: int
@@ -242,6 +244,7 @@ class VolumeCheck(_Removed):
     shifted_roi: str | None = None
     residual_over_estimate: float | None = None
     given_floor_percent: float | None = None
+    added_noise_over_sigma: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

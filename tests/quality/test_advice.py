@@ -95,3 +95,26 @@ def test_a_cohort_keeps_the_advice_when_it_resumes(truth, tmp_path):
         (row,) = result.scans
         assert (row.advice, row.reused) == ("discard", reused)
     assert row.advice_action in result.page.read_text(encoding="utf-8")
+
+
+def test_a_result_that_is_noisier_is_not_to_be_used(truth):
+    noisy = scanned(truth)
+    rougher = noisy + np.random.default_rng(1).normal(0, 0.6 * SIGMA, noisy.shape)
+    result = mri_lra.measure_snr(noisy, denoised=rougher)
+    assert "noise-added" in codes(result, "warning")
+    assert result.stacks[0].denoising.advice == "inspect"
+
+
+@pytest.mark.parametrize("spoilt", [0, np.nan])
+@pytest.mark.parametrize("index", [28, 29, 30])
+def test_one_ruined_slice_among_many_is_found(truth, index, spoilt):
+    snr = np.repeat(truth[::2, ::2], 20, axis=2)
+    result = SIGMA * snr
+    result[:, :, index] = spoilt
+    found = mri_lra.measure_snr(scanned(snr), denoised=result).stacks[0].denoising
+    assert (found.advice != "use", found.look_at[2]) == (True, index)
+
+
+def test_the_remedy_for_a_wrong_setting_is_to_drop_it(truth):
+    _, record = checked(scanned(truth), sigma=4 * SIGMA)
+    assert "without sigma=" in record.advice_action

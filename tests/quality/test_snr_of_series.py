@@ -40,7 +40,7 @@ def test_echo_times_in_the_header_tell_volumes_apart():
 
 
 def test_a_run_is_measured_whole_once_it_is_steady():
-    series = run([104, 102, *[100] * 38])
+    series = run([115, 102, *[100] * 38])
     series[..., :2] += (
         np.random.default_rng(1).normal(0, 30, series[..., :2].shape) * DISC[..., None]
     )
@@ -51,7 +51,8 @@ def test_a_run_is_measured_whole_once_it_is_steady():
     assert headline.noise_samples == 18 * headline.voxels
     assert headline.snr == pytest.approx(100, rel=0.01)
     assert headline.ci_high - headline.ci_low < 2
-    assert "not-steady" in codes(result)
+    assert codes(result) & {"not-steady", "mixed-contrast"} == {"not-steady"}
+    assert not result.stacks[0].by_group
 
 
 def test_the_interval_shows_noise_that_varies_through_a_run():

@@ -132,7 +132,7 @@ def _of_stack(
         # A method that the headline passed over is not to be trusted on this stack.
         of_roi = [other for other in stack.measurements if other.roi == one.roi]
         usable = {other.method: other for other in of_roi[of_roi.index(one) :] if other.snr}
-        yield Measured(row, usable, notices)
+        yield Measured(row, usable if one.snr else {}, notices)
 
 
 def _cost(scan: Scan) -> tuple[float | None, float | None]:

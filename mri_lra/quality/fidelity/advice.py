@@ -21,6 +21,7 @@ _RUINOUS_DARKENING = 15.0  # Fitted on the same seed, in per cent of a tissue's 
 _DETAIL = "Fine anatomy may have been removed with the noise."
 _DOUBTS = {
     "worse-than-input": "The result lies further from the repeat than the input does.",
+    "noise-added": "The result is noisier than the input.",
     "floor-too-high": "Dark tissue has been made darker than the scan supports.",
     "mean-shift": "The brightness of some tissue has changed by more than noise explains.",
     "anatomy-in-residual": "Some anatomy was removed with the noise.",
@@ -31,7 +32,8 @@ _DOUBTS = {
     "level-unconfirmed": _DETAIL,
     "not-checked": "There is too little tissue to check the result.",
 }
-_OF_SIGNAL = ("floor-too-high", "mean-shift", "floor-unconfirmed")
+_OF_FLOOR = ("floor-too-high", "floor-unconfirmed")
+_OF_SIGNAL = (*_OF_FLOOR, "mean-shift")
 
 
 def with_advice(
@@ -51,15 +53,15 @@ def with_advice(
     of_signal = code in _OF_SIGNAL
     worst = ruined[0] if ruined else max(changed, key=lambda one: _suspicion(one, of_signal))
     found = replace(found, look_at=sample_of(worst.volume).most_changed(with_floor=of_signal))
+    # A run has a model of its own only where the user fixed something about the noise.
+    again = f"denoise again without {spelled('sigma')}, {spelled('coils')} or {spelled('noise')}"
     if ruined:
-        again = "the default settings" if inputs.run.own_model else spelled("strength", "0.5")
-        action = f"Keep the original, or denoise it again with {again} and check that."
+        action = f"Keep the original{f', or {again}' if inputs.run.own_model else ' instead'}."
         return replace(found, advice=Advice.DISCARD, advice_reason=ruined[1], advice_action=action)
-    otherwise = (
-        f"if it is too dark, denoise again with {spelled('bias_correction', False)}"
-        if code.startswith("floor")
-        else "if anatomy has changed, keep the original"
-    )
+    remedy = again if inputs.run.own_model else "keep the original"
+    if code in _OF_FLOOR and not inputs.run.own_model:
+        remedy = f"denoise again with {spelled('bias_correction', False)}"
+    otherwise = f"if {'brightness' if of_signal else 'anything but noise'} has changed, {remedy}"
     action = f"Compare before and after{_place(found, inputs)}; {otherwise}."
     return replace(found, advice=Advice.INSPECT, advice_reason=_DOUBTS[code], advice_action=action)
 
@@ -84,14 +86,14 @@ def _ruin(check: VolumeCheck, inputs: SnrInputs) -> str | None:
     harms = harms_in(check)
     if (error_ratio(check) or 0) > _RUINOUS_ERROR_RISE:
         return "The result is further from the truth than the input, as the repeat shows."
+    if abs(unexplained_shift(check)) > _RUINOUS_DARKENING:
+        return "The brightness of tissue has changed far more than noise explains."
     removed = (check.residual_sd_over_sigma or 0) * inputs.run.strength
     # Subtraction knows the noise better than the model does.
     if min(removed, check.residual_over_repeat or removed) > _RUINOUS_RESIDUAL:
         return "Far more than the noise was removed, so anatomy went with it."
     if Harm.FLOOR in harms and (check.excess_floor_percent or 0) > _RUINOUS_DARKENING:
         return "Dark tissue has been made far darker than the scan supports."
-    if abs(unexplained_shift(check)) > _RUINOUS_DARKENING:
-        return "The brightness of tissue has changed far more than noise explains."
     return None
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from mri_lra.core.arrays import Floats
+from mri_lra.core.arrays import Floats, robust_sd
 from mri_lra.quality.fidelity.edges import edge_sharpness
 from mri_lra.quality.fidelity.sample import SliceSample, rms
 from mri_lra.quality.snr.methods import Sources
@@ -36,6 +36,7 @@ def residual_figures(
         **max(directions, key=lambda figures: figures["edge_correlation"] or -1),
         **dict.fromkeys(() if sample.has_sigma else _NEED_SIGMA),
         **edge_sharpness(sample.before, sample.after, sample.tissue, spacing),
+        **_added_noise(sample),
         **_against_repeat(sample),
         **_against_air(sample, sources),
         **(_against_neighbour(sample, neighbour) if neighbour else {}),
@@ -68,6 +69,19 @@ def _edge_figures(residual: NDArray[np.float64], strength: Floats) -> dict[str, 
         "edge_residual_ratio": on_edges / in_flat if in_flat else None,
         "edge_excess_over_sigma": max(on_edges**2 - in_flat**2, 0) ** 0.5,
     }
+
+
+def _added_noise(sample: SliceSample) -> dict[str, Any]:
+    """The size of a residual does not tell whether noise went or came."""
+    if not sample.has_sigma:
+        return {}
+    before, after = (
+        robust_sd((image - ndimage.uniform_filter(image, (1, 3, 3)))[sample.solid])
+        for image in (sample.before, sample.after)
+    )
+    sigma = sample.rms_sigma(sample.inputs.run.own_model or sample.inputs.model)
+    added = max(after**2 - before**2, 0) ** 0.5
+    return {"added_noise_over_sigma": added / sigma} if added and sigma else {}
 
 
 def _against_repeat(sample: SliceSample) -> dict[str, Any]:

@@ -19,6 +19,7 @@ MOST_EDGE_RESIDUAL = 1.15
 MOST_EDGE_CORRELATION = 0.1
 LEAST_SHARPNESS = 0.92
 MOST_ERROR_RISE = 1.05
+_MOST_ADDED_NOISE = 0.3  # Derived: in σ, what raises the error by about as much.
 # Fitted on seed 3 of the harm sweep. Near an SNR of 5, results that gain 10 dB keep only this much
 # of their edges' slope. Unlike blur, they remove no more than σ, and no more on edges than off.
 _LEAST_FAINT_SHARPNESS = 0.8
@@ -59,6 +60,7 @@ class Harm(Enum):
         "edges are blurred, and {}. Blur raises the apparent SNR without improving the scan.",
     )
     WORSE = "worse-than-input", "Lost detail", "against the independent repeat, {}."
+    NOISE = "noise-added", "Added noise", "the result is rougher than the input, {}."
     FLOOR = (
         "floor-too-high",
         "Lost signal",
@@ -237,6 +239,13 @@ RULES = (
         lambda v: (
             f"the error in tissue rises from {figure(v.error_before)} to {figure(v.error_after)}"
         ),
+    ),
+    CheckRule(
+        "Noise added / noise in the scan",
+        attrgetter("added_noise_over_sigma"),
+        _MOST_ADDED_NOISE,
+        Harm.NOISE,
+        "as if {0.added_noise_over_sigma:.2f} times the scan's noise had been added".format,
     ),
     CheckRule(
         "Darkening by an unconfirmed floor",

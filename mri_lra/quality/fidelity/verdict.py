@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import fields, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mri_lra.core.formatting import listed
 from mri_lra.core.notice import Notice
@@ -23,17 +24,18 @@ from mri_lra.rois.automatic.body import evenly
 
 # Chosen, to keep the checks of a long series within a second or two.
 _SLICES, _SCREENED_SLICES = 16, 3
+_OUTSTANDING = 1.2  # Chosen: times the largest sum of squares that a sampled slice lost.
 _FEW_VOLUMES, _MOST_GROUPS = 4, 24
 _REPEATED = [f.name for f in fields(VolumeCheck) if f.name in Denoising.__dataclass_fields__]
 
 
 def check_denoising(sources: Sources) -> Denoising:
     inputs = sources.inputs
-    slices = inputs.body_map.representative_slices(_SLICES)
+    slices = _slices(inputs)
     fraction = floor_fraction_of(inputs, evenly(slices, _SCREENED_SLICES))
     groups = volume_groups(inputs)
     checked = []
-    for group, volume in _chosen(inputs, groups, fraction):
+    for group, volume in _chosen(inputs, groups, slices, fraction):
         sample, beside = (
             SliceSample(inputs, volume, slices, fraction),
             _neighbour(inputs, group, volume),
@@ -77,6 +79,25 @@ def check_denoising(sources: Sources) -> Denoising:
     return with_advice(found, inputs, lambda volume: SliceSample(inputs, volume, slices, fraction))
 
 
+def _slices(inputs: SnrInputs) -> NDArray[np.intp]:
+    """Slices spread over the object. One that lost far more takes its nearest neighbour's place."""
+    assert inputs.denoised is not None
+    body_map = inputs.body_map
+    slices, removed = body_map.representative_slices(_SLICES), np.zeros(len(body_map.image))
+    if not slices.size or slices.size == removed.size:
+        return slices
+    for volume in range(inputs.contrasts.count):
+        before, after = (
+            body_map.take_slices(one[..., volume]) for one in (inputs.volumes, inputs.denoised)
+        )
+        lost = np.square((before - after) * body_map.body).sum(axis=(1, 2), dtype=float)
+        removed = np.maximum(removed, lost)
+    if removed[worst := int(removed.argmax())] > _OUTSTANDING * removed[slices].max():
+        slices = slices.copy()
+        slices[np.abs(slices - worst).argmin()] = worst
+    return slices
+
+
 def _with_roi_shift(
     checked: list[VolumeCheck], inputs: SnrInputs, rois: Sequence[RoiChange]
 ) -> list[VolumeCheck]:
@@ -100,12 +121,13 @@ def _with_roi_shift(
 
 
 def _chosen(
-    inputs: SnrInputs, groups: Sequence[VolumeGroup], fraction: float
+    inputs: SnrInputs, groups: Sequence[VolumeGroup], checked: NDArray[np.intp], fraction: float
 ) -> list[tuple[VolumeGroup, int]]:
     """Of each shell or contrast, the first volume and the one from which most was removed."""
     if inputs.contrasts.count <= _FEW_VOLUMES:
         return [(group, volume) for group in groups for volume in group.volumes]
-    slices = inputs.body_map.representative_slices(_SCREENED_SLICES)
+    suspect = np.setdiff1d(checked, inputs.body_map.representative_slices(_SLICES))
+    slices = np.union1d(inputs.body_map.representative_slices(_SCREENED_SLICES), suspect)
     samples = (
         SliceSample(inputs, volume, slices, fraction) for volume in range(inputs.contrasts.count)
     )

@@ -47,6 +47,13 @@ class Contrasts:
         most = len(self.like(usual)) > self.count / 2
         self.main = self._once_steady(self.like(usual if steady and most else brightest))
 
+    @property
+    def unsteady(self) -> range:
+        """The brighter volumes with which a run begins."""
+        first, is_run = self.main[0], len(self.main) >= max(_FEWEST_IN_RUN, self.count / 2)
+        brighter = (self._levels[:first] > self._levels[first]).all()
+        return range(first if is_run and brighter and not self._known_repeats else 0)
+
     def like(self, volume: int) -> tuple[int, ...]:
         """The volumes that have the contrast of this one, itself included."""
         if self._weighted[volume]:

@@ -109,9 +109,11 @@ def about_snr(
             f"The input's SNR {where} is {ratio(headline.snr)} (95% interval "
             f"{interval(headline)}), by {HEADLINE_WORDS[headline.method]}.",
         )
-    if headline.ci_low and (headline.ci_high or 0) > _VAGUE * headline.ci_low:
+    if (headline.ci_high or 0) > _VAGUE * (headline.ci_low or 0):
         text = "That interval is too wide for the SNR to be quoted."
         remedy = f"Acquire the scan twice, and give the second to `snr` as {spelled('repeat')}."
+        if not headline.ci_low:
+            text, remedy = "The ROI's signal cannot be told from the noise floor.", ""
         yield Notice.note("vague-snr", text, remedy)
     if inputs.scan.already_denoised:
         yield Notice.warning(
@@ -163,10 +165,10 @@ def _unmeasured(
 
 def _about_repeats(inputs: SnrInputs, by_method: dict[str, Measurement]) -> Iterator[Notice]:
     main, count, repeat = inputs.contrasts.main, inputs.contrasts.count, inputs.repeat
-    if len(main) < count and len(inputs.contrasts.like(main[0])) == count:
-        text = f"Left out as not yet steady: {listed(range(main[0]))}."
+    if unsteady := inputs.contrasts.unsteady:
+        text = f"Left out as not yet steady: {listed(unsteady)}."
         yield Notice.note("not-steady", text)
-    elif len(main) < count:
+    if len(main) + len(unsteady) < count:
         yield Notice.note(
             "mixed-contrast",
             f"The {count} volumes differ in contrast. ROIs that name no volume are measured in "

@@ -37,10 +37,10 @@ def volume_groups(inputs: SnrInputs) -> list[VolumeGroup]:
             for label in dict.fromkeys(echoes)
         ]
     groups: list[tuple[int, ...]] = []
-    left = set(range(count))
+    left, run = set(range(count)), (*inputs.contrasts.unsteady, *inputs.contrasts.main)
     for volume in (inputs.main_volume, *range(count)):
         if volume in left:
-            like = (*inputs.contrasts.like(volume), *(() if groups else inputs.contrasts.main))
+            like = inputs.contrasts.like(volume) if groups else run
             groups.append(tuple(sorted(left.intersection(like) | {volume})))
             left -= set(groups[-1])
     if len(groups) == 1:
