@@ -77,6 +77,6 @@ def _checked(name: str, value: Any, folder: Path) -> Any:
     if not fits or (isinstance(value, bool) and option.kind is not bool):
         form = {dict: "a table", str: "text in quotes", bool: "true or false"}
         raise OptionError(f"{name} is {value!r}. Give {form.get(option.kind, 'a number')}.")
-    if not option.is_plain(value) and (folder / value).exists():
+    if not option.is_plain(value) and value and (folder / value).exists():
         return folder / value
     return option.checked(name, value)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -16,8 +16,9 @@ from mri_lra.core.outcome import Outcome, refusal
 from mri_lra.core.scan import Scan
 from mri_lra.core.threads import thread_count
 from mri_lra.denoising.family import join, model_of
+from mri_lra.errors import InputError
 from mri_lra.grouping.families import find_families
-from mri_lra.io.contents import Selectors
+from mri_lra.io.contents import Selectors, Stack
 from mri_lra.io.discovery import StrPath, only_stack
 from mri_lra.io.formats.volume import files_written
 from mri_lra.io.output.sinks import require_grid, stage_like
@@ -26,7 +27,7 @@ from mri_lra.noise.estimation.estimate import estimate
 from mri_lra.noise.estimation.noise_volumes import count_noise_volumes
 from mri_lra.noise.model import NoiseModel
 from mri_lra.noise.storage import save_model
-from mri_lra.options import Correlation, Estimator, GivenKind, Statistics
+from mri_lra.options import Correlation, DenoiseOptions, Estimator, GivenKind, Statistics
 
 
 @configurable
@@ -83,8 +84,39 @@ def estimate_noise(
     keywords = {"noise": noise, "sigma": sigma, "coils": coils, "estimator": estimator}
     keywords |= {"correlation": correlation, "slice_axis": slice_axis, "threads": threads}
     request = Request(keywords | {"kind": kind})
-    plan = request.plan(image, None if is_path(image) else spacing, series, kind=kind)
-    return _estimate(only_stack(plan.contents).load(), request)
+    plan = request.plan(
+        image, None if is_path(image) else spacing, series, relatives=True, kind=kind
+    )
+    stack = only_stack(plan.contents)
+    families = find_families(plan.groups, _as_surveyed(request), {})
+    family = next((one.stacks for one in families if stack in one.stacks), [stack])
+    return next(model for one, _, model in _shared(family, [stack], request) if one is stack)
+
+
+def _as_surveyed(request: Request) -> DenoiseOptions:
+    options = replace(request.options, phase="none")
+    return (
+        replace(options, volumes="separate") if isinstance(options.noise, NoiseModel) else options
+    )
+
+
+def _shared(
+    family: Sequence[Stack], wanted: Sequence[Stack], request: Request
+) -> Iterator[tuple[Stack, Scan, NoiseModel]]:
+    """Each stack with its part of the family's model. One that is not `wanted` may be damaged."""
+    scans = {}
+    for stack in family:
+        try:
+            scans[stack] = stack.load()
+        except InputError:
+            if stack in wanted:
+                raise
+            text = f"{stack.name} could not be read, so the noise was estimated without it."
+            announce(Notice.warning("relative-unreadable", text))
+    warnings = tuple(dict.fromkeys(notice for scan in scans.values() for notice in scan.notices))
+    model = _estimate(replace(join([*scans.values()]), warnings=warnings), request, len(scans))
+    for index, (stack, scan) in enumerate(scans.items()):
+        yield stack, scan, model_of(model, index, len(scans))
 
 
 @dataclass(frozen=True)
@@ -106,9 +138,7 @@ def survey_noise(
 ) -> NoiseSurvey:
     """The work behind ``mri-lra noise``. Related stacks share a model, as in denoising."""
     request = Request(keywords)
-    options = replace(request.options, phase="none")
-    if isinstance(options.noise, NoiseModel):
-        options = replace(options, volumes="separate")
+    options = _as_surveyed(request)
     plan = request.plan(source, series=series, measuring=True, relatives=True, kind=options.kind)
     plan.require_work("no image with MR noise")
     maps, saves = (
@@ -122,11 +152,8 @@ def survey_noise(
         require_grid(stack)
     with rules.transaction() as transaction:
         for family in find_families(plan.groups, options, {}):
-            scans = [stack.load() for stack in family.stacks]
-            warnings = tuple(dict.fromkeys(notice for scan in scans for notice in scan.notices))
-            shared = _estimate(replace(join(scans), warnings=warnings), request, len(scans))
-            for index, (stack, scan) in enumerate(zip(family.stacks, scans, strict=True)):
-                model = models[stack] = model_of(shared, index, len(scans))
+            for stack, scan, model in _shared(family.stacks, plan.stacks, request):
+                models[stack] = model
                 if stack in maps:
                     stage_noise_map(scan, model, maps[stack], transaction)
                 if stack in saves:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from mri_lra.api.families import denoise_groups
-from mri_lra.api.inputs import ImageLike, Request, denoising_request
+from mri_lra.api.inputs import ImageLike, Request, denoising_request, is_path
 from mri_lra.api.like import plan_like
 from mri_lra.api.noise import stage_noise_map
 from mri_lra.api.plan import NOTHING_TO_DENOISE, Plan, plan_run, without_own_output
@@ -20,7 +20,7 @@ from mri_lra.api.reporting import Report, judged
 from mri_lra.core.announcing import announce
 from mri_lra.core.arrays import Volumes
 from mri_lra.core.notice import Notice, spelled
-from mri_lra.core.outcome import Outcome
+from mri_lra.core.outcome import Outcome, refusal
 from mri_lra.core.progress import Progress, progress_parts
 from mri_lra.core.provenance import Provenance
 from mri_lra.core.scan import Scan, Source
@@ -29,8 +29,9 @@ from mri_lra.denoising.record import Record, provenance_settings
 from mri_lra.errors import InputError
 from mri_lra.grouping.families import linked_groups
 from mri_lra.grouping.given_phase import assign_phases
-from mri_lra.io.contents import Group, Selectors
+from mri_lra.io.contents import Contents, Group, Selectors
 from mri_lra.io.discovery import StrPath, discover_with_relatives
+from mri_lra.io.files.names import DICOM
 from mri_lra.io.formats.volume import files_written
 from mri_lra.io.objects.adapters import Results
 from mri_lra.io.output.sinks import (
@@ -127,6 +128,7 @@ def run_on_files(
 
     run = FileRun(plan, [], [plan.failure(one.name, one.reason) for one in plan.failures])
     sets = linked_groups(plan.groups)
+    announce(*_kept_apart(source, contents, plan, request))
     sizes = [sum(prod(stack.shape) for one in groups for stack in one.stacks) for groups in sets]
 
     def denoise_together(groups: Sequence[Group], advance: Progress | None) -> None:
@@ -141,6 +143,25 @@ def run_on_files(
         if page and run.records:
             page.stage([*plan.skipped, *run.failures], last)
     return run
+
+
+def _kept_apart(
+    source: StrPath | Sequence[StrPath], found: Contents, plan: Plan, request: Request
+) -> Iterator[Notice]:
+    """Say where volume files that seem to belong together are not denoised together."""
+    if found.series[0].format is DICOM or request.options.volumes == "separate":
+        return
+    if not is_path(source) and len(linked_groups(plan.groups)) > 1:
+        text = "These files are not all of one scan, by their sidecars or grids."
+        yield Notice.warning("not-one-family", text, "Each scan is denoised on its own.")
+    echoes = {one for series in found.series for one in series.companions if not refusal(one)}
+    # A volume that takes another's headers, or a given phase, has left its family.
+    if echoes - set(plan.stacks) and (request.phases or plan.contents is not found):
+        text = (
+            f"With {spelled('phase' if request.phases else 'like')}, this echo is denoised alone."
+        )
+        remedy = "Its noise is estimated better together with the other echoes beside it."
+        yield Notice.warning("echo-alone", text, remedy).about(found.path)
 
 
 def stage_group(

@@ -164,7 +164,10 @@ class Contents:
         if others := sorted({reason for series in self.series for reason in series.others}):
             cause = f"it holds no grey-scale MR image ({'; '.join(others)}). Give an MR scan"
         elif any(volume_format(Path(file.name)) for file in self.ignored):
-            cause = "it holds no DICOM. Name one volume file, or use `mri-lra batch`"
+            cause = (
+                "it holds no DICOM, and no volume files whose sidecars and names show the echoes "
+                "or the phase of one scan. Name one volume file, or use `mri-lra batch`"
+            )
         elif any(file.name.lower().endswith(".zip") for file in self.ignored):
             cause = "it holds no DICOM, except perhaps in a zip. Give the zip itself"
         else:

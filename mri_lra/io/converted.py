@@ -19,19 +19,27 @@ from mri_lra.io.files.names import DICOM, split_suffix
 
 # Siemens and UIH give the phase the next series number. Siemens XA's runs count in thousands.
 STEPS_TO_PHASE = (1, 1000)
-_TAGS = re.compile(r"_(e\d+|ph|real|imaginary|echo-\d+|part-[a-z]+)(?=_|$)")
+# dcm2niix adds a letter to the name where it would otherwise clash with another scan's.
+_TAGS = re.compile(r"_(?:e\d+|ph|real|imaginary)([a-z]?)(?=_|$)|_(?:echo|part)-[^_]+")
+_ECHO = re.compile(r"_(?:e|echo-)(\d+)")
 _WEIGHTING = ("EchoTime", "InversionTime", "FlipAngle")
-_SETTINGS = ("SeriesDescription", "ProtocolName", "RepetitionTime")
 
 
 @dataclass(frozen=True)
 class _File:
-    """`settings` are what its relatives' sidecars must repeat, beside the series `number`."""
+    """A volume file, and what its sidecar says.
+
+    Its relatives repeat its `settings`, and but for a phase its series `number` and `description`.
+    `name` is the part of the file's name that they share.
+    """
 
     series: Series
-    number: float | None
-    settings: str
     weighting: tuple[float, ...]
+    settings: str = ""
+    number: float | None = None
+    description: str = ""
+    name: str = ""
+    is_echo: bool = False
 
     @property
     def stack(self) -> Stack:
@@ -41,11 +49,11 @@ class _File:
 def with_relatives(found: Sequence[Series], given_together: bool = False) -> list[Series]:
     """Give each volume file its other echoes and components among `found`, as companions.
 
-    Files that were `given_together` need no sidecars: their order is that of their echoes.
+    Files that were `given_together` may have any names and folders, and need no sidecars.
     """
-    files = list(filter(None, map(_described, found)))
-    if given_together and not files:
-        whole = [series for series in found if series.stacks]
+    files = [one for series in found if (one := _described(series, given_together))]
+    whole = [series for series in found if series.stacks]
+    if given_together and len(files) < len(whole):
         files = _in_given_order(whole)
     linked = {}
     for family in _families(files):
@@ -72,7 +80,7 @@ def named_alike(volume: Path) -> list[Path]:
 
 
 def _untagged(volume: Path) -> str:
-    return _TAGS.sub("", split_suffix(volume)[0])
+    return _TAGS.sub(r"\1", split_suffix(volume)[0])
 
 
 def _acquisition(volume: Path) -> dict[str, Any]:
@@ -81,35 +89,58 @@ def _acquisition(volume: Path) -> dict[str, Any]:
     return {}
 
 
-def _described(series: Series) -> _File | None:
-    keys = _acquisition(series.paths[0]) if series.stacks and series.format is not DICOM else {}
-    if not isinstance(keys.get("EchoTime"), int | float):
+def _described(series: Series, anywhere: bool) -> _File | None:
+    path = series.paths[0] if series.stacks and series.format is not DICOM else None
+    keys = _acquisition(path) if path else {}
+    if path is None or not isinstance(keys.get("EchoTime"), int | float):
         return None
-    number = keys.get("SeriesNumber")
-    # Without a series number, only the names can tell two scans of one protocol apart.
-    name = _untagged(series.paths[0]) if number is None else ""
-    settings = repr([series.paths[0].parent, name, *map(keys.get, _SETTINGS)])
-    return _File(series, number, settings, tuple(keys.get(key, 0) for key in _WEIGHTING))
+    number, description = keys.get("SeriesNumber"), str(keys.get("SeriesDescription", ""))
+    # A phase's name may hold its own description and series number.
+    name = _untagged(path).replace(re.sub(r"[^\w-]", "_", description), "")
+    name = re.sub(r"\d+", lambda digits: "" if int(digits[0]) == number else digits[0], name)
+    folder = None if anywhere else path.parent
+    return _File(
+        series,
+        weighting=tuple(keys.get(key, 0) for key in _WEIGHTING),
+        settings=repr([folder, keys.get("ProtocolName"), keys.get("RepetitionTime")]),
+        number=number,
+        description=description,
+        name=name,
+        is_echo=anywhere or (number is not None and "EchoNumber" in keys),
+    )
 
 
 def _in_given_order(found: Sequence[Series]) -> list[_File]:
-    """The first phase belongs to the first magnitude, and so on."""
+    """The first phase belongs to the first magnitude, and so on, unless the names number them."""
+    echoes = [_ECHO.findall(series.paths[0].name) for series in found]
     counts: Counter[Kind] = Counter()
     files = []
-    for series in found:
+    for series, echo in zip(found, echoes, strict=True):
         counts[kind := series.stacks[0].kind] += 1
-        files.append(_File(series, None, "", (counts[kind],)))
+        place = int(echo[-1]) if all(echoes) else counts[kind]
+        files.append(_File(series, (place,), name=_untagged(series.paths[0]), is_echo=True))
     return files
 
 
+def _is_phase_of(phase: _File, image: _File) -> bool:
+    steps = (0, *STEPS_TO_PHASE)
+    numbers = [None] if image.number is None else [image.number + step for step in steps]
+    alike = phase.settings == image.settings and phase.description.startswith(image.description)
+    return alike and phase.number in numbers
+
+
 def _families(files: Sequence[_File]) -> list[list[_File]]:
-    imaged = {(one.settings, one.number) for one in files if one.stack.kind is not Kind.PHASE}
+    images = {
+        (one.settings, one.number, one.description): one
+        for one in sorted(files, key=lambda one: -(one.number or 0))
+        if one.stack.kind is not Kind.PHASE
+    }
     groups: dict[Hashable, list[_File]] = defaultdict(list)
     for one in files:
-        steps = STEPS_TO_PHASE if one.stack.kind is Kind.PHASE else ()
-        numbers = [one.number, *(one.number - step for step in steps if one.number is not None)]
-        number = next((n for n in numbers if (one.settings, n) in imaged), one.number)
-        groups[one.settings, number].append(one)
+        key = one.settings, one.number, one.description
+        if key not in images:
+            key = next((other for other in images if _is_phase_of(one, images[other])), key)
+        groups[key].append(one)
     families = []
     for group in groups.values():
         while group:
@@ -125,14 +156,14 @@ def _fit(first: Stack, second: Stack) -> bool:
 
 
 def _told_apart(files: list[_File]) -> list[list[_File]]:
-    """Two files with one role are of two scans, as when several people share a folder."""
+    """Several people may share a folder, so names must agree unless the files number echoes."""
 
     def has_twins(family: Sequence[_File]) -> bool:
         return len({(one.stack.kind, one.weighting) for one in family}) < len(family)
 
-    if not has_twins(files):
+    if all(one.is_echo for one in files) and not has_twins(files):
         return [files]
     by_name = defaultdict(list)
     for one in files:
-        by_name[_untagged(one.series.paths[0])].append(one)
+        by_name[one.name].append(one)
     return [family for family in by_name.values() if not has_twins(family)]

@@ -69,6 +69,7 @@ def discover_with_relatives(source: StrPath | Sequence[StrPath]) -> Contents:
         found = with_relatives(
             opened([path for path in sorted(contents.path.iterdir()) if path.is_file()])
         )
+        found = [one for one in found if not any(stack.already_denoised for stack in one.stacks)]
         if any(series.companions for series in found):
             _require_distinct(found)
             return Contents(contents.path, tuple(found))

@@ -9,7 +9,9 @@ import pytest
 
 import mri_lra
 from mri_lra.cohort import run_batch
+from mri_lra.io.discovery import discover_with_relatives
 from tests.cohort.scans import cli
+from tests.notices import warns
 from tests.quality.simulation import disc
 
 pytestmark = pytest.mark.filterwarnings("ignore::mri_lra.MriLraWarning")
@@ -92,7 +94,8 @@ def test_real_and_imaginary_parts_are_paired(tmp_path):
 
 def test_a_given_phase_goes_with_its_own_echo_alone(tmp_path):
     files, phase = converted(tmp_path / "in"), save(tmp_path / "p", np.angle(COMPLEX[..., 0]))
-    (record,) = mri_lra.denoise_file(files[0], tmp_path / "out", phase=phase)
+    with warns("echo-alone"):
+        (record,) = mri_lra.denoise_file(files[0], tmp_path / "out", phase=phase)
     assert (record.phase_used, record.denoised_with) == (True, ())
 
 
@@ -111,6 +114,9 @@ def test_noise_and_snr_use_the_shared_model(tmp_path):
     for source in (files[2], tmp_path / "in"):
         assert json.loads(cli("noise", source, "--json").stdout)["stacks"][0]["sigma"] == sigma
         assert mri_lra.measure_snr(source).stacks[0].noise["sigma"] == sigma
+    assert mri_lra.estimate_noise(files[2]).sigma == sigma
+    files[1].write_bytes(files[1].read_bytes()[:2000])
+    assert cli("noise", files[2]).exit_code == 0
 
 
 def test_a_relative_is_an_input_and_is_never_replaced(tmp_path):
@@ -131,3 +137,49 @@ def test_two_inputs_of_one_name_are_refused(tmp_path):
     first = converted(tmp_path / "in")[0]
     with pytest.raises(mri_lra.InputError, match="same name"):
         mri_lra.denoise_file([first, shutil.copy(first, tmp_path)], tmp_path / "out")
+
+
+def families(source):
+    return sorted(len(series.companions) for series in discover_with_relatives(source).series)
+
+
+def test_two_people_with_slightly_different_settings_are_not_echoes(tmp_path):
+    for index, name in enumerate(("ann", "bob")):
+        save(tmp_path / f"in/{name}", ECHOES[..., 0], SeriesNumber=5, EchoTime=0.091 + index / 500)
+    assert families(tmp_path / "in") == []
+
+
+def test_echo_numbers_join_files_whatever_their_names(tmp_path):
+    for n, name in enumerate("abc"):
+        save(tmp_path / f"in/{name}", ECHOES[..., n], SeriesNumber=5, EchoTime=n + 1, EchoNumber=n)
+    assert families(tmp_path / "in") == [2] * 3
+
+
+def test_a_clash_letter_and_a_phases_own_description(tmp_path):
+    converted(tmp_path / "in")
+    converted(tmp_path / "in", tag="a")
+    assert families(tmp_path / "in") == [2] * 6
+    converted(tmp_path / "xa", "bold_5", SeriesDescription="bold")
+    converted(
+        tmp_path / "xa",
+        "bold_Pha_6",
+        "_ph",
+        np.angle(COMPLEX),
+        6,
+        "P",
+        SeriesDescription="bold_Pha",
+    )
+    assert families(tmp_path / "xa") == [5] * 6
+
+
+def test_listed_files_pair_by_the_echo_in_their_names(tmp_path):
+    files = [save(tmp_path / f"g_e{n}", ECHOES[..., 0]) for n in (1, 10)]
+    files += [save(tmp_path / f"g_e{n}_ph", np.angle(COMPLEX[..., 0])) for n in (10, 1)]
+    weightings = [one.weighting for one in discover_with_relatives(files).stacks]
+    assert weightings == [(1,), (10,), (10,), (1,)]
+
+
+def test_a_list_that_is_not_one_scan_is_told(tmp_path):
+    files = [converted(tmp_path / "in", f"s{number}", number=number)[0] for number in (5, 8)]
+    with warns("not-one-family"):
+        mri_lra.denoise_file(files, tmp_path / "out")
