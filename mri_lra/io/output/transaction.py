@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 import os
 import shutil
 import tempfile
@@ -18,6 +19,8 @@ from mri_lra.io.files.incomplete import STAGING_PREFIX
 from mri_lra.io.output.publishing import publish
 
 _LOCK = f"{STAGING_PREFIX}lock"
+# What file systems answer that have no `flock`, such as Lustre or NFS without its lock service.
+_NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, errno.ENOTSUP)
 _DEEPEST_PATH = 256  # chosen: deeper than any input is read, and far short of the stack's limit
 
 
@@ -176,10 +179,7 @@ class Transaction:
             folders = sorted(set(map(_nearest_existing, wanted)))
             with ExitStack() as locks:
                 for folder in folders:
-                    # A file system without locks, or another user's lock file, must not stop a run.
-                    with suppress(OSError, NotImplementedError):
-                        locks.enter_context(FileLock(folder / _LOCK, mode=0o666))
-                        locks.callback(_remove_lock, folder / _LOCK)
+                    _lock_if_possible(folder / _LOCK, locks)
                 if folders == sorted(set(map(_nearest_existing, wanted))):
                     yield
                     return
@@ -194,6 +194,18 @@ class Transaction:
 
 def _nearest_existing(folder: Path) -> Path:
     return next(one for one in (folder, *folder.parents) if one.exists())
+
+
+def _lock_if_possible(path: Path, locks: ExitStack) -> None:
+    """A file system without locks, or another user's lock file, must not stop a run."""
+    try:
+        locks.enter_context(FileLock(path, mode=0o666))
+    except OSError as error:
+        if error.errno not in _NO_LOCKS:
+            return
+    except NotImplementedError:
+        pass
+    locks.callback(_remove_lock, path)
 
 
 def _remove_lock(path: Path) -> None:
@@ -219,6 +231,11 @@ def writing(name: object) -> Iterator[None]:
 
 
 def write_error(name: object, error: OSError) -> OutputError:
+    if error.errno in _NO_LOCKS:
+        return OutputError(
+            f"{name}: its file system cannot lock files, or lacks another needed operation "
+            f"({error.strerror}). Choose an output on another disk, or have it mounted with flock."
+        )
     return OutputError(
         f"{name}: cannot be written ({error.strerror or 'the write was cut short'}). "
         "Check the free space and permissions there, or choose another output."
