@@ -89,3 +89,48 @@ def test_labels_outside_the_scan_are_reported_and_skipped(tmp_path):
         result = measure_snr(SCAN, paths)
     assert sizes(result) == {"label-2": 100, "label-7": 100, "label-41": 100}
     assert "roi-skipped" in codes(result, "warning")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        '"","ROI","Description"\n"1",2,"wm"\n"2",41,"gm"\n',
+        '"";"ROI";"Description"\n"1";2;"wm"\n"2";41;"gm"\n',
+        '"ROI" "Description"\n"1" 2 "wm"\n"2" 41 "gm"\n',
+        '"ROI"\t"Description"\n"1"\t2\t"wm"\n"2"\t41\t"gm"\n',
+        '"","V1","V2"\n"1",2,"wm"\n"2",41,"gm"\n',
+        ",Nummer,Gewebe\n7,2,wm\n3,41,gm\n",
+        ",Unnamed: 0,Nummer,Gewebe\n0,0,2,wm\n1,1,41,gm\n",
+        ",0,1\n0,2,wm\n1,41,gm\n",
+        ",name\n2,wm\n41,gm\n",
+        "0,2,wm\n1,41,gm\n",
+        "index,label,name\n0,2,wm\n1,41,gm\n",
+        "value,hemisphere,description\n2,L,wm\n41,R,gm\n",
+        "Wert,Seite,Gewebe\n2,L,wm\n41,R,gm\n",
+        "2,L,wm\n41,R,gm\n",
+        "2,wm,245,245,245,0\n41,gm,0,225,0,0\n",
+        "Labels of 2024\n2 wm\n41 gm\n",
+    ],
+)
+def test_columns_are_found_by_heading_or_content(tmp_path, text):
+    (table := tmp_path / "names.csv").write_text(text)
+    assert list(map(read_lookup(table).name_of, (0, 1, 2, 41))) == [None, None, "wm", "gm"]
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("2.5,wm\n41,gm\n", "line 1"),
+        ("2x,wm\n41,gm\n", "line 1"),
+        (",wm\n41,gm\n", "line 1"),
+        ("2.5 wm\n41 gm\n", "line 1"),
+        ("2 41 wm\n7 csf\n", "line 1"),
+        ("old,new,name\n2,3,wm\n41,4,gm\n", "numbers could be in column 'old' or 'new'"),
+        ("value,short,long\n2,wm,white\n", "names could be in column 'short' or 'long'"),
+        ("2,3,wm\n41,4,gm\n", "column 1 or 2"),
+    ],
+)
+def test_a_bad_first_row_or_ambiguous_columns_are_refused(tmp_path, text, cause):
+    (table := tmp_path / "names.csv").write_text(text)
+    with pytest.raises(InputError, match=f"names.csv.*{cause}"):
+        read_lookup(table)
