@@ -73,6 +73,8 @@ _MAP_WORDS = re.compile(
     r"(?<![a-z])([de]?adc|fa|apparent.diffusion|fractional.aniso\w*|(t1|t2|r2|b0|b1)\W?.?map)(?![a-z])",
     re.IGNORECASE,
 )
+# How Siemens' B1 mapping starts a map's comment. Operators type comments too, so no more is sought.
+_MAP_COMMENT = re.compile(r"\s*flip[ _]angle[ _]map\s*([,;(]|$)", re.IGNORECASE)
 
 
 def words(values: Iterable[object]) -> list[str]:
@@ -80,9 +82,12 @@ def words(values: Iterable[object]) -> list[str]:
 
 
 def classify(
-    image_type: Iterable[object], units: Iterable[str] = (), description: str = ""
+    image_type: Iterable[object],
+    units: Iterable[str] = (),
+    description: str = "",
+    comment: str = "",
 ) -> Meaning:
-    """Classify by ImageType values, the unit of the values and, if derived, the description."""
+    """Classify by ImageType, the values' unit, the comment and, if derived, the description."""
     tokens = words(image_type)
     text = _DIXON_PHASE.sub("", _joined(tokens))
     units = {unit.lower().replace(" ", "") for unit in units}
@@ -97,7 +102,7 @@ def classify(
             return Meaning(Kind.MAP, reason, found[1])
     # Some vendors name a computed map only in its description.
     described = "DERIVED" in tokens and "M" not in tokens and _MAP_WORDS.search(description)
-    if described or units & _MAP_UNITS:
+    if described or units & _MAP_UNITS or _MAP_COMMENT.match(comment):
         return Meaning(Kind.MAP, Reason.MAP)
     kind = next((kind for kind, part in _PARTS.items() if part.search(text)), Kind.MAGNITUDE)
     return Meaning(kind, Reason.NOISE_ONLY, "NOISE") if _NOISE.search(text) else Meaning(kind)

@@ -299,7 +299,9 @@ def _ge_echoes(attributes: Attributes) -> int:
 def _describe(attributes: Attributes, description: str) -> dict[str, Any]:
     """What sorts a frame into its stack and volume."""
     words = image_type(attributes)
-    meaning = terms.classify(words, _units(attributes), description)
+    meaning = terms.classify(
+        words, _units(attributes), description, attributes.text("ImageComments", "FrameComments")
+    )
     echo_time = attributes.number("EffectiveEchoTime", "EchoTime") or 0.0
     thickness = abs(
         attributes.number("SpacingBetweenSlices") or attributes.number("SliceThickness") or 1

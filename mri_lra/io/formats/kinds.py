@@ -1,4 +1,4 @@
-"""What a volume holds: by a standard's names and codes, or by a hint that its voxels confirm."""
+"""What a volume holds: by a standard's names and codes, or by its voxels."""
 
 from __future__ import annotations
 
@@ -60,8 +60,24 @@ _LEAST_FLAT = 0.75
 # Chosen: a phase fills each of so many equal parts of its range with at least this fraction.
 _PHASE_BINS = 8
 _LEAST_IN_BIN = 0.02
+# Chosen: the voxels other than 0 that a first look needs.
+_LEAST_SAMPLE = 4096
+# Chosen: the thin tips of labels, which a first look sees, are less flat than the whole.
+_LEAST_FLAT_SAMPLE = 0.4
+_MOST_LABELS = 1200  # Chosen: the finest atlases in common use have about 1000 parcels.
+# Chosen: label numbers start below this or follow each other. A phantom's intensities do neither.
+_FIRST_LABEL_BELOW = 10
+# Chosen: more values than this, mostly one apart from their neighbours, are a rounded gradient.
+_MOST_NESTED_LABELS = 16
+_PATCH = 8  # Chosen: the side, in voxels, of the squares in which air is sought.
+# Chosen, in periods: neighbours differ by 1/3 in uniform noise, and by under 1/6 in Gaussian noise.
+_LEAST_AIR_STEP = 0.24
+_MOST_OBJECT_STEP = 0.12  # Chosen, in periods: the phase of an object is smooth.
+_LEAST_AIR = 0.05  # Chosen: the fraction of the squares that must be air.
 
 Voxels = Callable[[], NDArray[Any]]
+# Reads the first volume's first so many slices, as (x, y, slice).
+Slices = Callable[[int], NDArray[Any]]
 
 
 def reason_from_name(stem: str) -> Reason | None:
@@ -93,11 +109,89 @@ def voxels_agree(hint: Reason, voxels: NDArray[Any]) -> bool:
     if not values.size:
         return True
     if hint is Reason.LABELS:
-        return values.size < 2 or bool(np.mean(values[1:] == values[:-1]) > _LEAST_FLAT)
+        return _flatness(values) > _LEAST_FLAT
     if hint is Reason.PHASE:
-        is_even = np.histogram(values, _PHASE_BINS)[0].min() > _LEAST_IN_BIN * values.size
-        return bool(is_even and np.isclose(np.ptp(values), PHASE_PERIODS, rtol=0.03).any())
+        return _fills_a_period(values)
     return hint is Reason.MAP and bool(values.max() < _MOST_DIFFUSIVITY)
+
+
+def reason_from_voxels(slices: Slices, shape: tuple[int, ...]) -> Reason | None:
+    """Labels or a phase that nothing hints at, which takes more evidence than `voxels_agree`.
+
+    The first slices that hold anything clear most images. Only a suspect's first volume is read.
+    """
+    depth, count = (*shape, 1, 1)[2], 1
+    while np.count_nonzero(sample := slices(count)) < _LEAST_SAMPLE and count < depth:
+        count = min(4 * count, depth)
+    values = _content_of(sample)
+    if not values.size:
+        return None
+    if prod(shape[3:]) == 1 and _are_counts(values) and _flatness(values) > _LEAST_FLAT_SAMPLE:
+        return Reason.LABELS if _is_labels(slices(depth)) else None
+    if _has_phase_noise(sample) and _is_phase(slices(depth)):
+        return Reason.PHASE
+    return None
+
+
+def _content_of(volume: NDArray[Any]) -> NDArray[Any]:
+    """The finite values other than 0, in the file's order."""
+    values = volume.ravel(order="F")
+    return np.asarray(values[np.isfinite(values) & (values != 0)], np.float64)
+
+
+def _are_counts(values: NDArray[Any]) -> bool:
+    return bool(values.min() > 0 and (values == np.rint(values)).all())
+
+
+def _flatness(values: NDArray[Any]) -> float:
+    return float(np.mean(values[1:] == values[:-1])) if values.size > 1 else 1.0
+
+
+def _fills_a_period(values: NDArray[Any]) -> bool:
+    if not np.isclose(np.ptp(values), PHASE_PERIODS, rtol=0.03).any():
+        return False
+    return bool(np.histogram(values, _PHASE_BINS)[0].min() > _LEAST_IN_BIN * values.size)
+
+
+def _is_labels(volume: NDArray[Any]) -> bool:
+    """A noise-free phantom is flat too, so the values must also be numbered as labels are."""
+    values = _content_of(volume)
+    if not (_are_counts(values) and _flatness(values) > _LEAST_FLAT):
+        return False
+    labels, steps = np.unique(values), np.abs(np.diff(values))
+    if labels.size > _MOST_LABELS or (labels.size == 1 and values.size == volume.size):
+        return False
+    if labels.size > _MOST_NESTED_LABELS and np.median(steps[steps > 0]) == 1:
+        return False
+    return bool(labels[0] < _FIRST_LABEL_BELOW or (np.diff(labels) == 1).any())
+
+
+def _patches(volume: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
+    """Squares in the slices, (n, side, side), and their mean step as a fraction of the range."""
+    x, y = (length // _PATCH for length in volume.shape[:2])
+    whole = np.nan_to_num(volume[: x * _PATCH, : y * _PATCH].astype(np.float32), posinf=0, neginf=0)
+    if not whole.size or not (span := float(whole.max()) - float(whole.min())):
+        return np.empty((0, _PATCH, _PATCH)), np.empty(0)
+    squares = whole.reshape(x, _PATCH, y, _PATCH, -1).transpose(0, 2, 4, 1, 3)
+    squares = squares.reshape(-1, _PATCH, _PATCH)
+    steps = [np.abs(np.diff(squares / span, axis=axis)).mean(axis=(1, 2)) for axis in (1, 2)]
+    return squares, np.minimum(*steps)
+
+
+def _has_phase_noise(volume: NDArray[Any]) -> bool:
+    """Whether there is air whose noise evenly fills a whole period, as only a phase's does."""
+    squares, steps = _patches(volume)
+    air = steps > _LEAST_AIR_STEP
+    return bool(air.sum() > _LEAST_AIR * air.size and _fills_a_period(squares[air].ravel()))
+
+
+def _is_phase(volume: NDArray[Any]) -> bool:
+    """Random numbers that start at 0 or end at 1 are a phase only if there is an object in them."""
+    if not _has_phase_noise(volume):
+        return False
+    values = _content_of(volume)
+    is_centred = values.min() < -2 and values.max() > 2
+    return bool(is_centred or (_patches(volume)[1] < _MOST_OBJECT_STEP).mean() > _LEAST_AIR)
 
 
 def lists_computed_volumes(asl_context: str) -> bool:

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import cache
 from importlib import import_module
 from math import inf, prod
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol, cast
 
+import numpy as np
 from numpy.typing import NDArray
 
 from mri_lra.core.acquisition import Acquisition
@@ -18,7 +21,7 @@ from mri_lra.core.outcome import Reason
 from mri_lra.core.provenance import PROVENANCE_KEY, Provenance, denoising_line
 from mri_lra.core.scan import Kind, Scan, Source, spacing_of
 from mri_lra.core.storage import Storage
-from mri_lra.errors import OptionError
+from mri_lra.errors import InputError, OptionError
 from mri_lra.io import sidecars
 from mri_lra.io.contents import Series, Stack
 from mri_lra.io.files.faults import parsing
@@ -26,6 +29,9 @@ from mri_lra.io.files.names import USUAL_SUFFIXES, Format, safe_label, split_suf
 from mri_lra.io.files.text import read_text
 from mri_lra.io.formats import kinds
 from mri_lra.io.image_type import classify
+
+# Chosen: the most voxels that are read, just to be looked at, from a format that is read whole.
+_MOST_VOXELS_PREVIEWED = 256**3
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -99,11 +105,19 @@ def time_step(scan: Scan) -> float | None:
     return step if isinstance(step, int | float) and 0 < step < inf else None
 
 
-def as_stack(volume: VolumeHeader, name: str, files: Mapping[str, bytes] | None = None) -> Stack:
-    """The stack that a header and the content of its sidecar `files` describe."""
+def as_stack(
+    volume: VolumeHeader,
+    name: str,
+    files: Mapping[str, bytes] | None = None,
+    slices: kinds.Slices | None = None,
+) -> Stack:
+    """The stack that a header and the content of its sidecar `files` describe.
+
+    With `slices`, the voxels may give away what nothing else tells.
+    """
     files, doubts = _with_gradients(files or {}, volume.gradients)
     keys = sidecars.fields(files) or {}
-    kind, reason, unheeded = _content(volume, name, files)
+    kind, reason, unheeded = _content(volume, name, files, slices)
     doubts += unheeded
     label = safe_label(name) or "image"
     history = denoising_line((keys.get(PROVENANCE_KEY), volume.history))
@@ -154,8 +168,33 @@ def open_volume(path: Path, files: Mapping[str, bytes] | None = None) -> Series:
     files = sidecars.read(path) if files is None else files
     if _has_computed_perfusion(path):
         volume = replace(volume, skip_reason=Reason.DIFFERENCE)
-    stack = as_stack(replace(volume, paths=paths), split_suffix(path)[0], files)
+    stack = as_stack(
+        replace(volume, paths=paths), split_suffix(path)[0], files, _slices(path, volume)
+    )
     return Series(name=stack.name, format=require_format(path), paths=paths, stacks=(stack,))
+
+
+def _slices(path: Path, volume: VolumeHeader) -> kinds.Slices | None:
+    """A reader of the file's first slices, unless that would take loading a large series."""
+    in_parts = require_format(path).module in ("nifti", "mgh")
+    if not in_parts and prod(volume.shape) > _MOST_VOXELS_PREVIEWED:
+        return None
+
+    @cache
+    def source() -> Any:
+        if not in_parts:
+            return volume.voxels()
+        import nibabel as nib
+
+        return cast(Any, nib.load(path, mmap=False)).dataobj
+
+    def slices(count: int) -> NDArray[Any]:
+        with parsing(path, "the voxel data"):
+            axes = len(source().shape)
+            index = (slice(None), slice(None), slice(count), *(0,) * (axes - 3))
+            return np.atleast_3d(source()[index[:axes]])
+
+    return slices
 
 
 def _with_gradients(
@@ -183,7 +222,7 @@ def _has_computed_perfusion(path: Path) -> bool:
 
 
 def _content(
-    volume: VolumeHeader, name: str, files: Mapping[str, bytes]
+    volume: VolumeHeader, name: str, files: Mapping[str, bytes], slices: kinds.Slices | None
 ) -> tuple[Kind, Reason | None, list[Notice]]:
     """What the voxels hold, why they may not be denoised, and any hint that they belie."""
     if volume.source.storage and volume.source.storage.dtype.kind == "c":
@@ -192,7 +231,8 @@ def _content(
     if (keys := sidecars.fields(files)) is None:
         keys = sidecars.salvaged(files)
     types, unit = sidecars.image_types(keys or {}), str((keys or {}).get("Units", ""))
-    meanings = [classify(terms, [unit]) for terms in types or [[]]]
+    comment = str((keys or {}).get("ImageComments", ""))
+    meanings = [classify(terms, [unit], comment=comment) for terms in types or [[]]]
     reason = volume.skip_reason or kinds.reason_from_name(name)
     reason = reason or next((one.reason for one in meanings if one.reason), None)
     hint, notices = volume.hint or kinds.hint_from_name(name), []
@@ -205,7 +245,11 @@ def _content(
         elif hint:
             text = f"its name or header suggests a {hint}, but its voxels look like an MR image's"
             notices.append(Notice.warning("kind-doubtful", text, "check that it is one"))
+    clues = (volume.kind, kinds.component_from_name(name), *(one.kind for one in meanings))
+    kind = next((kind for kind in clues if kind != Kind.MAGNITUDE), Kind.MAGNITUDE)
+    if slices and not (reason or types) and kind is Kind.MAGNITUDE:
+        with suppress(InputError):  # damage is reported on loading
+            reason = kinds.reason_from_voxels(slices, volume.shape)
     if reason not in (None, Reason.NOISE_ONLY):
         return Kind.PHASE if reason is Reason.PHASE else Kind.MAP, reason, notices
-    clues = (volume.kind, kinds.component_from_name(name), *(one.kind for one in meanings))
-    return next((kind for kind in clues if kind != Kind.MAGNITUDE), Kind.MAGNITUDE), reason, notices
+    return kind, reason, notices
