@@ -268,3 +268,48 @@ def test_scrambled_private_elements_never_cost_the_pixels(elements):
     scan = only(datasets)
     np.testing.assert_array_equal(scan.data, voxels)
     json.dumps(scan.acquisition, allow_nan=False)
+
+
+def dynamic(folder, shuffled=False, **stamps):
+    """`SERIES` with a TR of 3.2 ms, and each element in `stamps` set volume by volume."""
+    datasets = make.classic(SERIES, RepetitionTime=3.2)
+    numbers = np.random.default_rng(0).permutation(len(datasets))
+    for n, dataset in enumerate(datasets):
+        dataset.update({key: values[n // SERIES.shape[2]] for key, values in stamps.items()})
+        dataset.InstanceNumber = int(numbers[n] if shuffled else n) + 1
+    return mri_lra.read(make.save(datasets, folder))[0]
+
+
+@pytest.mark.parametrize(
+    "stamps",
+    [
+        {"AcquisitionTime": ["235950", "235958", "000006", "000014"]},
+        {"TriggerTime": [0, 40, 80, 120]},
+    ],
+)
+def test_time_stamps_overrule_shuffled_instance_numbers(tmp_path, stamps):
+    scan = dynamic(tmp_path, shuffled=True, **stamps)
+    np.testing.assert_array_equal(scan.data, SERIES)
+    assert "order-from-times" in codes(scan)
+
+
+@pytest.mark.parametrize(
+    ("stamps", "step", "doubts"),
+    [
+        ({"TriggerTime": [0, 40, 80, 120]}, 0.04, []),
+        ({"TriggerTime": [0, 40, 80, 160]}, 0.04, ["uneven-timing"]),
+        ({"TriggerTime": [300] * 4}, 0.0032, []),
+        (
+            {
+                "TriggerTime": [300, 310, 320, 330],
+                "AcquisitionTime": ["120000", "120002", "120004", "120006"],
+            },
+            2,
+            [],
+        ),
+    ],
+)
+def test_a_cine_takes_its_step_from_the_trigger_times(tmp_path, stamps, step, doubts):
+    scan = dynamic(tmp_path, **stamps)
+    assert scan.acquisition["RepetitionTime"] == pytest.approx(step)
+    assert codes(scan) == doubts

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from mri_lra.core.geometry import LPS_TO_RAS, Affine
 from mri_lra.core.notice import Notice
+from mri_lra.io.dicom.clocks import elapsed
 from mri_lra.io.dicom.frames import Frame
 
 SAME_DIRECTION = 1e-3
@@ -176,7 +177,13 @@ def _grids(frames: list[Frame]) -> list[FrameGrid]:
         return [FrameGrid([[frame for file in files for frame in file]], (doubt,))]
     repeats = _by_position(frames)
     if len(set(map(len, repeats))) == 1:
-        return [FrameGrid(list(zip(*_aligned(repeats), strict=True)))]
+        timed = _in_time_order(repeats)
+        doubt = Notice.warning(
+            "order-from-times",
+            "the instance numbers contradict the time stamps, so the volumes follow the stamps",
+        )
+        volumes = list(zip(*_aligned(timed), strict=True))
+        return [FrameGrid(volumes, () if timed == repeats else (doubt,))]
     doubt = Notice.warning(
         "missing-slices",
         "some volumes lack slices, and form stacks of their own",
@@ -186,6 +193,29 @@ def _grids(frames: list[Frame]) -> list[FrameGrid]:
     for volume in _ragged_volumes(repeats):
         alike[tuple(volume)].append(list(volume.values()))
     return [FrameGrid(alike[places], (doubt,)) for places in sorted(alike, key=len, reverse=True)]
+
+
+def _in_time_order(repeats: list[list[Frame]]) -> list[list[Frame]]:
+    """Sort each position's repeats by their time stamps, if only instance numbers ordered them."""
+
+    def is_ordered(frames: list[Frame]) -> bool:
+        triggers = np.diff(elapsed([frame.clocks.trigger for frame in frames]))
+        return (
+            len({(frame.volume_key, frame.dimensions) for frame in frames}) > 1
+            or any(one.asl_role or (one.gradient and one.gradient.b_value) for one in frames)
+            or bool(triggers.size and triggers.min() > 0)
+        )
+
+    if len(repeats[0]) == 1 or all(map(is_ordered, repeats)):
+        return repeats
+    for clock in ("wall", "timer", "trigger"):
+        times = [elapsed([getattr(frame.clocks, clock) for frame in at]) for at in repeats]
+        if all(len(set(stamps)) == len(repeats[0]) for stamps in times):
+            return [
+                [frames[index] for index in np.argsort(stamps)]
+                for frames, stamps in zip(repeats, times, strict=True)
+            ]
+    return repeats
 
 
 def _aligned(repeats: list[list[Frame]]) -> list[list[Frame]]:

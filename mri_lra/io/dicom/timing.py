@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from mri_lra.core.notice import Notice
 from mri_lra.io.dicom import ge, vendors
 from mri_lra.io.dicom.attributes import Attributes
-from mri_lra.io.dicom.clocks import DAY_SECONDS, time_of_day
+from mri_lra.io.dicom.clocks import elapsed, time_of_day
 from mri_lra.io.dicom.frames import Frame
 from mri_lra.io.dicom.grids import FrameGrid
 
@@ -21,6 +21,10 @@ from mri_lra.io.dicom.grids import FrameGrid
 _JITTER_SECONDS = 0.05
 # Chosen: a step this far from the usual one is a pause or a missing volume, and not drift.
 _UNEVEN_FRACTION = 0.02
+# Chosen, as a fraction of TR: cine phases are interpolated, but not more finely than this.
+_LEAST_PHASE_STEP = 0.25
+# Siemens counts trigger times in steps of this size.
+_TRIGGER_TICK_SECONDS = 0.0025
 # Other vendors stamp all slices alike, or with the time of their reconstruction.
 _STAMPS_SLICES = re.compile(r"siemens|uih|united imaging", re.IGNORECASE)
 
@@ -93,6 +97,11 @@ def _volume_step(grid: FrameGrid, planned: float, doubts: list[Notice]) -> float
     pace = next((pace for pace in paces if pace.even), None)
     # The volumes of a diffusion scan are no time course, and scanners reorder and gate them.
     diffusion = any(frame.gradient and frame.gradient.b_value for frame, *_ in grid.volumes)
+    if not diffusion and (phases := _trigger_pace(grid, planned, paces)):
+        if phases.even:
+            agrees = abs(phases.seconds - planned) <= _UNEVEN_FRACTION * planned
+            return planned if agrees else round(phases.seconds, 5)
+        pace, paces = None, [phases]
     if pace is None and paces and not diffusion:
         pace = paces[0]
         doubts.append(
@@ -106,8 +115,23 @@ def _volume_step(grid: FrameGrid, planned: float, doubts: list[Notice]) -> float
     return round(pace.seconds, 5) if pace and pace.seconds - pace.error > planned else planned
 
 
+def _trigger_pace(grid: FrameGrid, planned: float, paces: Sequence[_Pace]) -> _Pace | None:
+    """The step between the phases of a cine, which only their trigger times give."""
+    steps = np.diff(elapsed([volume[0].clocks.trigger for volume in grid.volumes]))
+    if not (steps.size and steps.min() > 0) or grid.first.asl_role:
+        return None
+    usual = float(np.quantile(steps, 0.5, method="lower"))
+    # In a gated series, each volume has a heartbeat of its own and its delay is no time axis.
+    is_gated = any(pace.seconds - pace.error > usual for pace in paces)
+    if is_gated or usual < _LEAST_PHASE_STEP * planned:
+        return None
+    even = np.abs(steps - usual).max() <= _TRIGGER_TICK_SECONDS + _UNEVEN_FRACTION * usual
+    seconds = float(steps.mean()) if even else usual
+    return _Pace(seconds, 0.0, bool(even), steps.min(), steps.max())
+
+
 def _pace(stamps: Sequence[float | None]) -> _Pace | None:
-    steps = np.diff(_elapsed(stamps))
+    steps = np.diff(elapsed(stamps))
     if not (steps.size and steps.min() > 0):
         return None
     # Some scanners and anonymisers keep whole seconds only.
@@ -116,15 +140,6 @@ def _pace(stamps: Sequence[float | None]) -> _Pace | None:
     even = np.abs(steps - usual).max() <= rounding + max(_JITTER_SECONDS, _UNEVEN_FRACTION * usual)
     seconds, error = (float(steps.mean()), rounding / steps.size) if even else (usual, rounding)
     return _Pace(seconds, error + _JITTER_SECONDS, bool(even), steps.min(), steps.max())
-
-
-def _elapsed(stamps: Sequence[float | None]) -> NDArray[np.float64]:
-    """Seconds since the earliest stamp, also across midnight. Empty if one is missing."""
-    if not stamps or None in stamps:
-        return np.empty(0)
-    times = np.array(stamps, float)
-    times = (times - times[0] + DAY_SECONDS / 2) % DAY_SECONDS
-    return times - times.min()
 
 
 def _slice_times(
@@ -137,7 +152,7 @@ def _slice_times(
     for attributes in headers:
         table = _tile_times(attributes)
         if len(table) == len(slices) and all(frame.tile.number < len(table) for frame in slices):
-            yield _elapsed([table[frame.tile.number] for frame in slices])
+            yield elapsed([table[frame.tile.number] for frame in slices])
     # GE stamps multiband slices as if there were one band.
     single_band = ge.is_epi(first) and not protocol and ge.multiband(first, protocol) == 1
     if single_band or _STAMPS_SLICES.search(first.text("Manufacturer")):
@@ -146,7 +161,7 @@ def _slice_times(
         # The first volume's timer comes last, for the reason given in `timed_frames`.
         for stamps in (*timers[:-1], *walls, timers[-1]):
             if any(stamp and not stamp.is_integer() for stamp in stamps):
-                yield _elapsed(stamps)
+                yield elapsed(stamps)
 
 
 def _tile_times(attributes: Attributes) -> list[float | None]:
