@@ -290,7 +290,7 @@ def dynamic(folder, shuffled=False, **stamps):
 def test_time_stamps_overrule_shuffled_instance_numbers(tmp_path, stamps):
     scan = dynamic(tmp_path, shuffled=True, **stamps)
     np.testing.assert_array_equal(scan.data, SERIES)
-    assert "order-from-times" in codes(scan)
+    assert "order-from-times" in codes(scan.notices)
 
 
 @pytest.mark.parametrize(
@@ -312,4 +312,4 @@ def test_time_stamps_overrule_shuffled_instance_numbers(tmp_path, stamps):
 def test_a_cine_takes_its_step_from_the_trigger_times(tmp_path, stamps, step, doubts):
     scan = dynamic(tmp_path, **stamps)
     assert scan.acquisition["RepetitionTime"] == pytest.approx(step)
-    assert codes(scan) == doubts
+    assert codes(scan.notices) == doubts

@@ -107,6 +107,7 @@ def test_labels_outside_the_scan_are_reported_and_skipped(tmp_path):
         "index,label,name\n0,2,wm\n1,41,gm\n",
         "value,hemisphere,description\n2,L,wm\n41,R,gm\n",
         "Wert,Seite,Gewebe\n2,L,wm\n41,R,gm\n",
+        '2\t255\t0\t0\t1\t1\t1\t"wm"\n41\t0\t255\t0\t1\t1\t1\t"gm"\n',
         "2,L,wm\n41,R,gm\n",
         "2,wm,245,245,245,0\n41,gm,0,225,0,0\n",
         "Labels of 2024\n2 wm\n41 gm\n",
@@ -121,6 +122,8 @@ def test_columns_are_found_by_heading_or_content(tmp_path, text):
     ("text", "cause"),
     [
         ("2.5,wm\n41,gm\n", "line 1"),
+        ("#N/A,wm\n41,gm\n", "line 1"),
+        ("value,side,name\n2,L,\n41,R,\n", "names is empty"),
         ("2x,wm\n41,gm\n", "line 1"),
         (",wm\n41,gm\n", "line 1"),
         ("2.5 wm\n41 gm\n", "line 1"),

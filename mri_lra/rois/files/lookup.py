@@ -33,16 +33,18 @@ _NAME_HEADINGS = (
     ("description",),
 )
 _COLOUR_HEADINGS = ("r", "g", "b", "a", "red", "green", "blue", "alpha", "opacity")
+_COUNTERS = ("index", "idx", "no", "number")
 _NO_NAME = ("", "n/a")
 _ROW_NAMES = re.compile(r"unnamed\d+|x1?|rows?|rownames?")  # as pandas and R head them on rereading
 _SIDE = re.compile(r"[lrb]|[lr]h|left|right|both|bilateral", re.IGNORECASE)
 _COLOUR_CELL = re.compile(r"#[0-9a-f]{6,8}", re.IGNORECASE)
 _NUMBER = re.compile(r"'?[+-]?[\d.,]+(e[+-]?\d+)?", re.IGNORECASE)
-_MISTYPED = re.compile(r"[+-]?\d[\d.,]*[a-z?]?|[a-z]\d+(?<!^[vx]\d)|NA|NaN|\?", re.IGNORECASE)
+_MISTYPED = re.compile(r"[+-]?\d[\d.,]*[a-z?]?|[a-z]\d+(?<!^[vx]\d)|NA|NaN|\?|#\S+", re.IGNORECASE)
 _WHOLE = re.compile(r"'?([+-]?\d{1,10})([.,]00?)?")
 _NUMBER_FIRST = re.compile(r"[\d.]+([ ;,|]|$)")  # a second number leaves the first in doubt
 _COLOUR = re.compile(r"( [\d.]+){3,}( ?#.*)?$")
-_REMARK = re.compile(r'[\t"]*#(?![0-9a-f]{6}[\t;,])', re.IGNORECASE)  # but not a colour's cell
+# A colour's cell, or a spreadsheet's error such as #N/A, starts no remark.
+_REMARK = re.compile(r'[\t"]*#(?!([0-9a-f]{6}|N/A|[A-Z/0]+[!?])"?[\t;,])', re.IGNORECASE)
 _COMMENT = re.compile(r"\s+#\s.*")
 
 _Rows = dict[int, list[str]]  # the cells of each line that is not blank, by its number
@@ -201,7 +203,7 @@ def _columns(
     if len(numbers) > 1:
         numbers = [n for n in numbers if _mostly(_WHOLE, cells[n])] or numbers
     if not header and len(numbers) > 3:  # a colour follows the value
-        numbers = numbers[: max(1, len(numbers) - 4)]
+        numbers = numbers[: 2 if texts[:1] == [2] else 1]
     if header and len(numbers) > 1:
         # R and pandas write row names first, and keep them when rows are dropped or sorted.
         numbers = [n for n in numbers if not _is_row_names(n, words[n], cells[n])] or numbers
@@ -210,11 +212,12 @@ def _columns(
     elif numbers and texts and numbers[0] < texts[0]:  # what follows the name describes it
         numbers = [n for n in numbers if n < texts[0]]
     values = _headed(_VALUE_HEADINGS, words, numbers) or numbers
-    # Only BIDS makes `index` the label. Elsewhere, one that counts rows may be just that.
-    if values == [0] and _counts_rows(cells[0]) and words[:2] != ["index", "name"]:
-        rivals = _headed(_VALUE_HEADINGS, words, numbers[1:])
-        values = rivals or values + [n for n in numbers[1:2] if n == 1]
+    # A heading such as `index` may stand over row numbers, if more numbers follow at once.
+    if values == [0] and 1 in numbers and words[0] in _COUNTERS and _counts_rows(cells[0]):
+        values = _headed(_VALUE_HEADINGS, words, [1]) or [0, 1]
     names = _headed(_NAME_HEADINGS, words, texts)
+    if not names and _headed(_NAME_HEADINGS, words, [n for n, c in enumerate(cells) if not any(c)]):
+        raise InputError(f"{path}: its column of names is empty. Fill it in, or remove it.")
     names = names or [n for n in texts if not _mostly(_SIDE, cells[n])] or texts
     if not (values and names):
         return None
