@@ -41,7 +41,7 @@ def command(
     output: Annotated[
         str,
         typer.Argument(
-            metavar="OUTPUT_DIR", help="The derivatives' root, such as derivatives/mri_lra."
+            metavar="OUTPUT_DIR", help="The result's root, such as derivatives/mri_lra."
         ),
     ],
     level: Annotated[
@@ -76,6 +76,15 @@ def command(
             "Also spelled --session_label.",
         ),
     ] = None,
+    layout: Annotated[
+        str | None,
+        typer.Option(
+            "--layout",
+            metavar="derivative|raw",
+            help="derivative, the default, holds only the results. raw is the whole dataset under "
+            "its own names, for fMRIPrep or QSIPrep to take in its place.",
+        ),
+    ] = None,
     # Further spellings stand apart, as the help would cut a row of them short.
     app_sessions: Annotated[list[str] | None, typer.Option(_SESSION_FLAGS[1], hidden=True)] = None,
     cpus: Annotated[
@@ -98,7 +107,7 @@ def command(
     ] = False,
     **keywords: Any,
 ) -> None:
-    """Denoise a BIDS dataset into a derivatives dataset, as a BIDS App."""
+    """Denoise a BIDS dataset into a derivatives dataset or a raw one, as a BIDS App."""
     if level not in _LEVELS:
         raise typer.BadParameter(f"the level is {level!r}. Give participant or group.")
     labels = [*(labels or ()), *(app_labels or ())]
@@ -108,6 +117,8 @@ def command(
         "participant_label": [*labels, *(more_labels or ())] or None,
         "session_label": [*(sessions or ()), *(app_sessions or ())] or None,
     }
+    if layout is not None:
+        chosen["layout"] = layout
     if keywords["threads"] is None:
         keywords["threads"] = OPTIONS["threads"].checked(
             "n_cpus", app_cpus if cpus is None else cpus

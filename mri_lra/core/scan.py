@@ -109,6 +109,9 @@ class Scan:
         What the reader found doubtful, as plain text and with its codes.
     source
         The reader's private handle, from which a writer edits a copy of the original.
+    kept_volumes
+        The volumes that hold no image, such as the differences in an ASL series. Denoising
+        neither looks at them nor changes them.
     """
 
     data: NDArray[Any] = field(repr=False)
@@ -126,6 +129,7 @@ class Scan:
     warnings: tuple[str, ...] = ()
     source: Source | None = field(default=None, repr=False)
     notices: tuple[Notice, ...] = field(default=(), repr=False, compare=False)
+    kept_volumes: tuple[int, ...] = field(default=(), repr=False)
 
     def __post_init__(self) -> None:
         keep_as_view(self, "warnings")

@@ -14,7 +14,7 @@ from mri_lra.core.arrays import Mask
 from mri_lra.core.notice import Notice, spelled
 from mri_lra.core.outcome import refusal
 from mri_lra.core.progress import STEPS, Progress, divide
-from mri_lra.core.scan import Scan
+from mri_lra.core.scan import Scan, as_volumes
 from mri_lra.core.threads import single_threaded_libraries
 from mri_lra.denoising.channels import PhasedVolume, RotatedVolume, Volume
 from mri_lra.denoising.check import safer_model
@@ -56,6 +56,8 @@ def denoise_scan(
         raise InputError(f"{scan.name} is not denoised: {refused.reason}. Give a magnitude image.")
     started = time.perf_counter()
     phase = None if phase is None else require_phase(scan, np.asarray(phase))
+    if scan.kept_volumes:
+        return _denoise_images(scan, options, mask, progress, phase, echoes)
     axis = scan.slice_axis if options.slice_axis is None else options.slice_axis
     oriented = replace(scan, slice_axis=axis)
 
@@ -137,6 +139,53 @@ def denoise_scan(
     data = result.reshape(scan.data.shape, order="F")
     changed = images > 0 and options.strength > 0
     return replace(scan, data=data, already_denoised=scan.already_denoised or changed), record
+
+
+def _denoise_images(
+    scan: Scan,
+    options: DenoiseOptions,
+    mask: Mask | None,
+    progress: Progress | None,
+    phase: NDArray[Any] | None,
+    echoes: int,
+) -> tuple[Scan, Record]:
+    """Denoise the scan without its `kept_volumes`, which count the volumes of one echo."""
+    count = scan.volumes.shape[3]
+    chosen = np.flatnonzero(~np.isin(np.arange(count) // echoes, scan.kept_volumes))
+    if not chosen.size:
+        raise InputError(f"{scan.name}: none of its volumes is an image. Give a magnitude image.")
+
+    def part(array: NDArray[Any]) -> NDArray[Any]:
+        return np.asfortranarray(as_volumes(array)[..., chosen])
+
+    given = options.noise
+    if isinstance(given, NoiseModel) and len(given.volume_scales) == count:
+        own = tuple(given.volume_scales[index] for index in chosen)
+        options = replace(options, noise=replace(given, volume_scales=own))
+    padding = None if scan.padding is None else part(scan.padding)
+    images = replace(scan, data=part(scan.data), padding=padding, kept_volumes=())
+    phase = None if phase is None else part(phase)
+    done, record = denoise_scan(images, options, mask, progress, phase, echoes)
+    data = scan.data.copy(order="F")
+    as_volumes(data)[..., chosen] = done.volumes
+
+    # The record counts volumes as the whole scan does.
+    model, places = record.noise, record.detail_places.copy()
+    places[:, 3] = chosen[places[:, 3]]
+    if model.volume_scales:
+        scales = np.ones(count)
+        scales[chosen] = model.volume_scales
+        model = replace(model, volume_scales=tuple(scales.tolist()))
+    tail = count - int(chosen[-record.noise_volumes]) if record.noise_volumes else 0
+    text = (
+        f"Left unchanged: {len(scan.kept_volumes)} of the {count // echoes} volumes, which are "
+        "listed as computed or as holding no image."
+    )
+    notices = (*record.notices, Notice.note("kept-volumes", text))
+    record = replace(
+        record, noise=model, detail_places=places, noise_volumes=tail, warnings=notices
+    )
+    return replace(scan, data=data, already_denoised=done.already_denoised), record
 
 
 def _volumes(

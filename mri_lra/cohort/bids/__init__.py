@@ -1,1 +1,1 @@
-"""The BIDS App: a raw dataset in, a derivatives dataset out."""
+"""The BIDS App: a raw dataset in, a derivatives dataset or a denoised raw one out."""

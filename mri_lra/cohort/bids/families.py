@@ -20,7 +20,8 @@ def in_families(tasks: Sequence[BidsTask]) -> list[BidsTask]:
     for task in tasks:
         takes_part = task.verdict is None or task.verdict.why is Reason.PHASE
         related = takes_part and copies[_role(task)] == 1
-        families[(task.folder, task.parsed.family) if related else task.name].append(task)
+        key = task.folder, task.parsed.family, task.context
+        families[key if related else task.name].append(task)
     leaders = []
     for family in families.values():
         first, *others = (_with_relatives(task, family) for task in family)

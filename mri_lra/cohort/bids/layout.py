@@ -10,10 +10,11 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 from pathspec import GitIgnoreSpec
 
+from mri_lra.cohort.bids.asl import image_volumes, with_context
 from mri_lra.cohort.task import Task
 from mri_lra.core.outcome import Outcome, Reason
 from mri_lra.core.scan import Kind
@@ -23,10 +24,11 @@ from mri_lra.io.contents import Contents, Stack, listing
 from mri_lra.io.files.faults import parsing
 from mri_lra.io.files.text import read_text
 from mri_lra.io.formats.kinds import component_from_name, reason_from_name
-from mri_lra.io.formats.volume import open_volume
+from mri_lra.io.formats.volume import as_stack, format_module, open_volume
 
 SIDECARS = (".json", ".bval", ".bvec")
 RAW_LINK = "raw"
+DESCRIPTION = "dataset_description.json"
 Labels = str | Iterable[str] | None
 _IMAGES = (".nii", ".nii.gz")
 # Weighted images only. A suffix that a later BIDS adds is left alone until it is listed here.
@@ -37,6 +39,7 @@ _DENOISED = {
     },
     "dwi": {"dwi", "sbref"},
     "func": {"bold", "sbref"},
+    "perf": {"asl", "m0scan"},
 }
 _WEIGHTINGS = ("echo", "flip", "inv")
 _PROTOCOL_ENTITIES = ("task", "acq", "ce", "rec", "echo", "flip", "inv", "mt")
@@ -84,9 +87,12 @@ class BidsTask(Task):
     """One image, with its `sidecars` in the order of inheritance, so that the last one wins.
 
     `b0_fields` are the field estimates whose images all have a place in the derivatives.
-    `relatives` are the tasks of its `related` files.
+    `relatives` are the tasks of its `related` files. `context` is an ASL series' aslcontext.tsv.
     """
 
+    carries_context: ClassVar[bool] = True
+
+    context: Path | None = None
     sidecars: tuple[Path, ...] = ()
     b0_fields: frozenset[str] = frozenset()
     relatives: tuple[BidsTask, ...] = ()
@@ -95,9 +101,21 @@ class BidsTask(Task):
         image = self.sources[0]
         if damage := discover(image).series[0].damage:  # it raises for the other faults of the file
             raise InputError(damage)
-        series = open_volume(image, self._inherited())
-        stacks = tuple(replace(one, weighting=self.parsed.weighting) for one in series.stacks)
-        return Contents(image, (replace(series, paths=(image, *self.sidecars), stacks=stacks),))
+        files = self.inherited()
+        series = open_volume(image, files)
+        (stack,) = series.stacks
+        if self.context:
+            # open_volume refuses the whole file if any of its volumes is computed.
+            header = replace(format_module(image).open_file(image), paths=series.paths)
+            stack = as_stack(header, image.name.partition(".")[0], files)
+            stack = with_context(stack, self.context, self.carries_context)
+        stacks = (replace(stack, weighting=self.parsed.weighting),)
+        return Contents(image, (replace(series, paths=self.paths, stacks=stacks),))
+
+    @property
+    def paths(self) -> tuple[Path, ...]:
+        """Every file that it is read from."""
+        return self.sources[0], *self.sidecars, *filter(None, [self.context])
 
     def companions(self, contents: Contents, opened: Mapping[str, Contents]) -> tuple[Stack, ...]:
         return tuple(
@@ -123,7 +141,7 @@ class BidsTask(Task):
                 load=lambda: self.open().stacks[0].load(),
             )
 
-    def _inherited(self) -> dict[str, bytes]:
+    def inherited(self) -> dict[str, bytes]:
         """JSON files are merged key by key; the nearest bval and bvec are taken whole."""
         files = {path.suffix: _content(path) for path in self.sidecars}
         return {**files, ".json": sidecars.json_bytes(self._derived(_keys(self.sidecars)))}
@@ -180,7 +198,7 @@ def participants(root: Path, labels: Labels) -> list[Path]:
     """The folders of the chosen participants. A label may come with or without ``sub-``."""
     if not root.is_dir():
         raise InputError(f"{root}: no such folder. Give the root of a BIDS dataset.")
-    folders = {p.name[4:]: p for p in _children(root) if p.name.startswith("sub-") and p.is_dir()}
+    folders = {p.name[4:]: p for p in children(root) if p.name.startswith("sub-") and p.is_dir()}
     if not folders:
         raise InputError(
             f"{root}: it holds no sub-* folder. Give the root of a BIDS dataset, or use "
@@ -203,14 +221,20 @@ def _chosen(
     return chosen
 
 
+def session_folders(root: Path, sessions: Labels) -> set[str] | None:
+    """The names of the chosen sessions' folders, or None for all."""
+    if sessions is None:
+        return None
+    # Another participant may have a session that the chosen ones lack.
+    known = sorted({path.name.removeprefix("ses-") for path in root.glob("sub-*/ses-*")})
+    return {f"ses-{label}" for label in _chosen(root, sessions, known, "session", "ses-")}
+
+
 def plan_participants(root: Path, folders: Iterable[Path], sessions: Labels) -> list[BidsTask]:
     """A task for each image of these participants, in the chosen sessions."""
-    names_in = cache(lambda folder: {path: Name.parse(path.name) for path in _children(folder)})
+    names_in = cache(lambda folder: {path: Name.parse(path.name) for path in children(folder)})
     images = [image for folder in folders for image in _images(folder)]
-    if sessions is not None:
-        # Another participant may have a session that these lack.
-        known = sorted({path.name.removeprefix("ses-") for path in root.glob("sub-*/ses-*")})
-        wanted = {f"ses-{label}" for label in _chosen(root, sessions, known, "session", "ses-")}
+    if (wanted := session_folders(root, sessions)) is not None:
         images = [image for image in images if image.parent.parent.name in wanted]
     ignored = _ignore_list(root)
     tasks = []
@@ -218,6 +242,12 @@ def plan_participants(root: Path, folders: Iterable[Path], sessions: Labels) -> 
         place, name = image.relative_to(root), Name.parse(image.name)
         levels = [root / parent for parent in reversed(place.parents)]
         reason = Reason.BIDSIGNORED if ignored.match_file(place) else _why_left_alone(image, name)
+        verdict, context = Outcome(place.as_posix(), reason) if reason else None, None
+        if name.suffix == "asl":
+            table = replace(name, suffix="aslcontext")
+            tables = [p for level in levels for p in _applicable(names_in(level), table, [".tsv"])]
+            context = tables[-1] if tables else None
+            verdict = verdict or _without_images(place.as_posix(), context)
         tasks.append(
             BidsTask(
                 name=place.as_posix(),
@@ -225,7 +255,8 @@ def plan_participants(root: Path, folders: Iterable[Path], sessions: Labels) -> 
                 sources=(image,),
                 folder=place.parent,
                 filename=name.described("denoised"),
-                verdict=Outcome(place.as_posix(), reason) if reason else None,
+                verdict=verdict,
+                context=context,
                 sidecars=tuple(p for level in levels for p in _applicable(names_in(level), name)),
                 protocol=_acquisition(name),
             )
@@ -255,18 +286,18 @@ def _with_b0_fields(tasks: list[BidsTask]) -> list[BidsTask]:
     return [replace(task, b0_fields=whole.get(task.folder.parts[0], frozenset())) for task in tasks]
 
 
-def _children(folder: Path) -> list[Path]:
+def children(folder: Path) -> list[Path]:
     with parsing(folder, "the folder"):
         return sorted(path for path in folder.iterdir() if not path.name.startswith("."))
 
 
 def _images(participant: Path) -> Iterator[Path]:
     """Broken links count, so that an image which DataLad has not fetched is named as missing."""
-    sessions = [path for path in _children(participant) if path.name.startswith("ses-")]
+    sessions = [path for path in children(participant) if path.name.startswith("ses-")]
     for level in filter(os.path.isdir, (participant, *sessions)):
-        for datatype in filter(os.path.isdir, _children(level)):
+        for datatype in filter(os.path.isdir, children(level)):
             if datatype not in sessions:
-                yield from (path for path in _children(datatype) if path.name.endswith(_IMAGES))
+                yield from (path for path in children(datatype) if path.name.endswith(_IMAGES))
 
 
 def _why_left_alone(image: Path, name: Name) -> Reason | None:
@@ -283,12 +314,24 @@ def _why_left_alone(image: Path, name: Name) -> Reason | None:
     return None if name.suffix in _DENOISED[datatype] else Reason.NOT_WEIGHTED
 
 
-def _applicable(candidates: dict[Path, Name], image: Name) -> list[Path]:
+def _without_images(name: str, context: Path | None) -> Outcome | None:
+    """Why an ASL series is left alone, if no volume is known to be an acquired image."""
+    if context is None:
+        return Outcome(name, Reason.MARKED, "no aslcontext.tsv says which volumes are images")
+    with suppress(InputError):  # the task itself will name a broken table
+        if not any(image_volumes(context)):
+            return Outcome(name, Reason.DIFFERENCE, "aslcontext.tsv lists no acquired image")
+    return None
+
+
+def _applicable(
+    candidates: dict[Path, Name], image: Name, extensions: Collection[str] = SIDECARS
+) -> list[Path]:
     """The sidecars in one folder that `image` inherits from, the most specific last."""
     found = [
         path
         for path, name in candidates.items()
-        if name.extension in SIDECARS
+        if name.extension in extensions
         and name.suffix == image.suffix
         and name.entities.items() <= image.entities.items()
     ]
