@@ -44,6 +44,8 @@ nav:
   - Guides:
       - guides/anatomical.md
       - guides/diffusion.md
+      - guides/fmriprep.md
+      - guides/qsiprep.md
       - Weekly QA: qa.md
       - guides/study.md
       - guides/cluster.md

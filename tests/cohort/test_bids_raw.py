@@ -270,7 +270,7 @@ def test_links_are_followed_but_never_written_through(source, tmp_path):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         result = run(source, force=True)
-    assert "not-copied" in [getattr(one.message, "code", None) for one in caught]
+    assert "not-copied" in [one.message.notice.code for one in caught if one.category is mri_lra.MriLraWarning]
     assert [name for name, _ in result.ignored] == ["README"]
     assert not result.failed
     assert not any(path.is_symlink() for path in out.rglob("*"))

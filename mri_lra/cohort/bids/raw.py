@@ -83,7 +83,8 @@ class Copier:
     def settle_images(self, rows: Iterable[ScanResult]) -> None:
         """Copy each image that was skipped, and leave nothing of one that failed."""
         by_name = {row.name: row for row in rows}
-        for task in self._tasks:
+        # Failures come first, since a copy may be refused.
+        for task in sorted(self._tasks, key=lambda task: by_name[task.name].status != "failed"):
             row, slot = by_name[task.name], Slot(self._output, task.identity)
             if row.status == "skipped":
                 with slot.locked():
