@@ -14,7 +14,7 @@ from typing import Any, ClassVar
 
 from pathspec import GitIgnoreSpec
 
-from mri_lra.cohort.bids.asl import image_volumes, with_context
+from mri_lra.cohort.bids.asl import image_volumes, open_series
 from mri_lra.cohort.task import Task
 from mri_lra.core.outcome import Outcome, Reason
 from mri_lra.core.scan import Kind
@@ -24,7 +24,7 @@ from mri_lra.io.contents import Contents, Stack, listing
 from mri_lra.io.files.faults import parsing
 from mri_lra.io.files.text import read_text
 from mri_lra.io.formats.kinds import component_from_name, reason_from_name
-from mri_lra.io.formats.volume import as_stack, format_module, open_volume
+from mri_lra.io.formats.volume import open_volume
 
 SIDECARS = (".json", ".bval", ".bvec")
 RAW_LINK = "raw"
@@ -105,10 +105,7 @@ class BidsTask(Task):
         series = open_volume(image, files)
         (stack,) = series.stacks
         if self.context:
-            # open_volume refuses the whole file if any of its volumes is computed.
-            header = replace(format_module(image).open_file(image), paths=series.paths)
-            stack = as_stack(header, image.name.partition(".")[0], files)
-            stack = with_context(stack, self.context, self.carries_context)
+            stack = open_series(image, files, self.context, self.carries_context)
         stacks = (replace(stack, weighting=self.parsed.weighting),)
         return Contents(image, (replace(series, paths=self.paths, stacks=stacks),))
 

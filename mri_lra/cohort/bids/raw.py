@@ -40,7 +40,7 @@ class RawTask(BidsTask):
 
     @classmethod
     def of(cls, task: BidsTask) -> RawTask:
-        return cls(**vars(task) | {"filename": task.sources[0].name})
+        return replace(cls(**vars(task)), filename=task.sources[0].name)
 
     def _derived(self, keys: dict[str, Any]) -> dict[str, Any]:
         return keys
