@@ -340,3 +340,14 @@ def test_asl_without_images_is_left_alone_and_a_wrong_table_is_named(source):
     assert found == ["denoised", "skipped", "failed", "skipped"]
     assert "run-2_aslcontext.tsv: it lists 1 volumes" in result.failed[0].reason
     assert same(source, "sub-01/perf/sub-01_run-1_asl.nii.gz")
+
+
+def test_asl_echoes_share_one_inherited_table(source):
+    folder = source / "sub-01"
+    data = [asl(folder, f"sub-01_echo-{echo}", scale=echo) for echo in (1, 2)]
+    for table in list(folder.glob("perf/*.tsv")):
+        table.replace(folder / "sub-01_aslcontext.tsv")
+    assert run(source, series="_asl").counts["denoised"] == 2
+    for before, path in zip(data, sorted(source.parent.glob("out/*/perf/*.gz")), strict=True):
+        changed = (load(path) != before).any(axis=(0, 1, 2))
+        assert list(np.flatnonzero(changed)) == IMAGES
