@@ -14,7 +14,7 @@ from typing import Annotated
 import typer
 
 from mri_lra._version import __version__
-from mri_lra.cli.common import SIGNALLED
+from mri_lra.cli.common import SIGNALLED, CommandParser, GroupParser
 
 _COMMANDS = (
     *("denoise", "noise", "snr", "qa", "compare", "info", "methods"),
@@ -23,7 +23,11 @@ _COMMANDS = (
 _ALLOCATIONS_PER_COLLECTION = 20_000
 
 app = typer.Typer(
-    name="mri-lra", add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False
+    name="mri-lra",
+    cls=GroupParser,
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
 )
 
 
@@ -45,7 +49,7 @@ def _root(
 
 for _name in _COMMANDS:
     _module = import_module(f"mri_lra.cli.{_name}")
-    app.command(_name, cls=getattr(_module, "Parser", None))(_module.command)
+    app.command(_name, cls=getattr(_module, "Parser", CommandParser))(_module.command)
 
 
 def main() -> None:

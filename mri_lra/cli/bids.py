@@ -5,17 +5,16 @@ from __future__ import annotations
 from typing import Annotated, Any
 
 import typer
-from typer.core import TyperCommand
 
 from mri_lra.cli.batch import show
-from mri_lra.cli.common import COHORT_FLAGS, progress_bar, with_flags
+from mri_lra.cli.common import COHORT_FLAGS, CommandParser, progress_bar, with_flags
 from mri_lra.options import OPTIONS
 
 _LEVELS = ("participant", "group")
 _SESSION_FLAGS = ("--session-label", "--session_label")
 
 
-class Parser(TyperCommand):
+class Parser(CommandParser):
     """Reads ``--session_label a b`` after the level as ``--session_label a --session_label b``."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:

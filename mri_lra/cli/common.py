@@ -16,6 +16,7 @@ from contextlib import contextmanager, suppress
 from typing import Annotated, Any, get_type_hints
 
 import typer
+from typer.core import TyperCommand, TyperGroup
 
 from mri_lra.cli.signals import Terminated, raising_on_termination
 from mri_lra.core.formatting import without_controls
@@ -30,6 +31,25 @@ _PANEL_ORDER = {"Method": -2, "Noise": -1, "Running": 1}  # any other heading co
 FAILED, WRONG_USAGE = 1, 2
 SIGNALLED = 128  # plus the signal's number, as shells report it
 Command = Callable[..., None]
+
+
+class _BareSwitches:
+    """Typer 0.30 shows ``<bool>`` beside each switch that has no metavar, its own --help too."""
+
+    def get_params(self, ctx: Any) -> Any:
+        parameters = super().get_params(ctx)  # type: ignore[misc]
+        for parameter in parameters:
+            if getattr(parameter, "is_flag", False):
+                parameter.metavar = ""
+        return parameters
+
+
+class CommandParser(_BareSwitches, TyperCommand):
+    pass
+
+
+class GroupParser(_BareSwitches, TyperGroup):
+    pass
 
 
 def printable(text: object) -> str:

@@ -12,7 +12,7 @@ from pathlib import Path
 from mri_lra.cohort import summary
 from mri_lra.cohort.lookalikes import folders_of_lookalikes
 from mri_lra.cohort.store import STATE_FOLDER, absolute, digest, is_within
-from mri_lra.cohort.task import EchoTask, Task
+from mri_lra.cohort.task import EchoTask, Task, as_family
 from mri_lra.core.announcing import announce
 from mri_lra.core.notice import Notice
 from mri_lra.core.outcome import Outcome, Reason
@@ -148,16 +148,7 @@ def _in_families(tasks: Sequence[Task], families: Mapping[str, Hashable]) -> Ite
     for task in tasks:
         groups[families.get(task.name, task.name)].append(task)
     for group in groups.values():
-        if echoes := [task for task in group if isinstance(task, EchoTask)]:
-            first, *others = (_with_relatives(task, echoes) for task in echoes)
-            yield replace(first, followers=tuple(others))
-        else:
-            yield from group
-
-
-def _with_relatives(task: EchoTask, family: Sequence[EchoTask]) -> EchoTask:
-    relatives = tuple(other for other in family if other is not task)
-    return replace(task, relatives=relatives, related=tuple(one.sources[0] for one in relatives))
+        yield from [as_family(group)] if isinstance(group[0], EchoTask) else group
 
 
 @dataclass

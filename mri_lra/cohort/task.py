@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Self, TypeVar
 
 from mri_lra.api.inputs import denoising_request, is_path, is_phase_given
 from mri_lra.cohort.results import ScanResult, Status
@@ -40,6 +40,8 @@ class Task:
         The protocol's name, where something other than the headers decides it.
     related
         The files of other tasks that it reads too: a phase series, or a BIDS image's other echoes.
+    relatives
+        The tasks of the `related` files, where those are volume files.
     followers
         The tasks that are denoised with it, and so are run right after it in the same process.
     """
@@ -53,6 +55,7 @@ class Task:
     verdict: Outcome | None = None
     protocol: str | None = None
     related: tuple[Path, ...] = ()
+    relatives: tuple[Self, ...] = ()
     followers: tuple[Task, ...] = ()
 
     @property
@@ -107,7 +110,6 @@ class EchoTask(Task):
     """A volume file that a converter split from its `relatives`, such as other echoes."""
 
     weighting: tuple[Any, ...]
-    relatives: tuple[EchoTask, ...] = ()
 
     def open(self) -> Contents:
         contents = super().open()
@@ -121,6 +123,20 @@ class EchoTask(Task):
             with suppress(InputError):  # its own task says what is wrong with it
                 stacks += (opened.get(task.name) or task.open()).stacks
         return tuple(stacks)
+
+
+AnyTask = TypeVar("AnyTask", bound=Task)
+
+
+def as_family(tasks: Sequence[AnyTask]) -> AnyTask:
+    """The first task, with the others as its followers. Each has all the others as relatives."""
+
+    def among_relatives(task: AnyTask) -> AnyTask:
+        others = tuple(other for other in tasks if other is not task)
+        return replace(task, relatives=others, related=tuple(one.sources[0] for one in others))
+
+    first, *followers = map(among_relatives, tasks)
+    return replace(first, followers=tuple(followers))
 
 
 def checked_settings(

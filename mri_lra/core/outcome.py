@@ -25,7 +25,7 @@ class Reason(StrEnum):
     ALREADY_DENOISED = "already denoised by mri-lra"
     NOT_MR = "not an MR image"
     NOT_WEIGHTED = "not a weighted MR image"
-    OTHER_DATATYPE = "not in anat, dwi or func"
+    OTHER_DATATYPE = "not in anat, dwi, func or perf"
     NOT_BIDS = "not a BIDS name"
     BIDSIGNORED = "listed in .bidsignore"
     EMPTY = "empty"

@@ -324,7 +324,8 @@ def test_computed_asl_volumes_keep_their_values_and_have_no_say(source, layout):
     (first, ours), (second, theirs) = results
     assert np.array_equal(ours, theirs)
     assert ours[10:14, 10:14].std() < 0.6 * data[10:14, 10:14, :, IMAGES].std()
-    assert first.sigma == second.sigma
+    assert (first.sigma, first.snr, first.verdict) == (second.sigma, second.snr, second.verdict)
+    assert first.advice == "use"
 
 
 def test_asl_without_images_is_left_alone_and_a_wrong_table_is_named(source):

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, Literal, Unpack, get_args
 
 from mri_lra._version import __version__
+from mri_lra.api.config import configurable
 from mri_lra.cohort import summary
 from mri_lra.cohort.attempt import NOISE_MAPS_FOLDER, REPORTS_FOLDER
 from mri_lra.cohort.bids.families import in_families
@@ -52,6 +53,7 @@ denoised, and stay in the source dataset only. Research software, not a medical 
 """
 
 
+@configurable
 def run_bids(
     bids_dir: StrPath,
     output: StrPath,
@@ -66,6 +68,7 @@ def run_bids(
     dry_run: bool = False,
     force: bool = False,
     scheduler: Scheduler = None,
+    config: StrPath | None = None,
     progress: Progress | None = None,
     **options: Unpack[Keywords],
 ) -> CohortResult:
@@ -86,7 +89,7 @@ def run_bids(
         ``"derivative"`` writes only the results, named ``desc-denoised``. ``"raw"`` writes the
         whole dataset under its own names, for a pipeline to take in its place. The files that it
         could not copy are in the result's `ignored`.
-    series, keep_dtype, noise_maps, reports, dry_run, force, scheduler, progress, **options
+    series, keep_dtype, noise_maps, reports, dry_run, force, scheduler, config, progress, **options
         As for `run_batch`.
 
     Raises

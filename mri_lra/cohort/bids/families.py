@@ -7,9 +7,9 @@ from __future__ import annotations
 
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Sequence
-from dataclasses import replace
 
 from mri_lra.cohort.bids.layout import BidsTask
+from mri_lra.cohort.task import as_family
 from mri_lra.core.outcome import Reason
 
 
@@ -22,19 +22,10 @@ def in_families(tasks: Sequence[BidsTask]) -> list[BidsTask]:
         related = takes_part and copies[_role(task)] == 1
         key = task.folder, task.parsed.family, task.context
         families[key if related else task.name].append(task)
-    leaders = []
-    for family in families.values():
-        first, *others = (_with_relatives(task, family) for task in family)
-        leaders.append(replace(first, followers=tuple(others)))
-    return leaders
+    return list(map(as_family, families.values()))
 
 
 def _role(task: BidsTask) -> Hashable:
     """Two files with one role, such as a ``.nii`` and its ``.nii.gz``, are copies."""
     name = task.parsed
     return task.folder, name.family, name.suffix, name.weighting, name.entities.get("part", "mag")
-
-
-def _with_relatives(task: BidsTask, family: Sequence[BidsTask]) -> BidsTask:
-    relatives = tuple(other for other in family if other is not task)
-    return replace(task, relatives=relatives, related=tuple(one.sources[0] for one in relatives))

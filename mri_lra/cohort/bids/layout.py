@@ -87,7 +87,7 @@ class BidsTask(Task):
     """One image, with its `sidecars` in the order of inheritance, so that the last one wins.
 
     `b0_fields` are the field estimates whose images all have a place in the derivatives.
-    `relatives` are the tasks of its `related` files. `context` is an ASL series' aslcontext.tsv.
+    `context` is an ASL series' aslcontext.tsv.
     """
 
     carries_context: ClassVar[bool] = True
@@ -95,7 +95,6 @@ class BidsTask(Task):
     context: Path | None = None
     sidecars: tuple[Path, ...] = ()
     b0_fields: frozenset[str] = frozenset()
-    relatives: tuple[BidsTask, ...] = ()
 
     def open(self) -> Contents:
         image = self.sources[0]
