@@ -14,7 +14,7 @@ from mri_lra.core.announcing import announce
 from mri_lra.core.notice import Notice
 from mri_lra.core.outcome import Outcome
 from mri_lra.core.threads import thread_count
-from mri_lra.denoising.family import Denoised, estimate_together
+from mri_lra.denoising.family import Denoised, estimate_together, images_only
 from mri_lra.denoising.record import Record
 from mri_lra.errors import OptionError
 from mri_lra.io import StrPath
@@ -76,7 +76,7 @@ def assess(result: Denoised, report: Report | None, request: Request) -> StackSn
     from mri_lra.quality.assess import assess_stack
     from mri_lra.quality.snr.inputs import KnownRun, SnrInputs
 
-    original, denoised, record, family = result
+    original, denoised, record, family = images_only(result)
     scan = replace(original, slice_axis=record.slice_axis, warnings=record.notices)
     own_model = None
     if _overrides_noise(request):  # what the user gave is judged by what the scan itself shows

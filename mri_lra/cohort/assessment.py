@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 
 from mri_lra.api.inputs import Request
 from mri_lra.api.reporting import Report, assess, harm_found
-from mri_lra.cohort.bids.asl import images_only
 from mri_lra.core.notice import Notice
 from mri_lra.core.outcome import refusal
 from mri_lra.core.scan import Scan
@@ -75,7 +74,7 @@ class Assessments:
             "volumes": original.volumes.shape[3],
         }
         try:
-            result = assess(images_only(denoised), report, self._request)
+            result = assess(denoised, report, self._request)
             found |= _measured(result)
             found["anchor"] = report.sections[-1].anchor if report else None
             found["concerns"] = (*_gaps(original, result), *harm_found(result))

@@ -185,3 +185,31 @@ def model_of(model: NoiseModel, index: int, count: int) -> NoiseModel:
         sigma_map=model.sigma_map * np.float32(usual),
         volume_scales=tuple(scale / usual for scale in scales) if len(set(scales)) > 1 else (),
     )
+
+
+def images_only(result: Denoised) -> Denoised:
+    """The result without its kept volumes, which say nothing of its SNR or of lost detail."""
+    before, after, record, family = result
+    if not before.kept_volumes:
+        return result
+    count = before.volumes.shape[3]
+    chosen = np.setdiff1d(np.arange(count), before.kept_volumes)
+
+    def chosen_scan(scan: Scan) -> Scan:
+        return replace(scan, data=scan.volumes[..., chosen], kept_volumes=())
+
+    def chosen_model(model: NoiseModel) -> NoiseModel:
+        scales = model.volume_scales
+        return replace(model, volume_scales=tuple(scales[i] for i in chosen) if scales else ())
+
+    places = record.detail_places.copy()
+    places[:, 3] = np.searchsorted(chosen, places[:, 3])
+    tail = int(np.count_nonzero(chosen >= count - record.noise_volumes))
+    record = replace(
+        record, noise=chosen_model(record.noise), detail_places=places, noise_volumes=tail
+    )
+    own = chosen_scan(before)
+    family = [
+        (own if one is before else chosen_scan(one), chosen_model(model)) for one, model in family
+    ]
+    return Denoised(own, chosen_scan(after), record, family)

@@ -7,17 +7,13 @@ from dataclasses import replace
 from math import prod
 from pathlib import Path
 
-import numpy as np
-
 from mri_lra.core.scan import Scan, Source
-from mri_lra.denoising.family import Denoised
 from mri_lra.errors import InputError
 from mri_lra.io import sidecars
 from mri_lra.io.contents import Stack
 from mri_lra.io.files.faults import parsing
 from mri_lra.io.files.text import read_bounded, read_text
 from mri_lra.io.formats.volume import as_stack, format_module
-from mri_lra.noise.model import NoiseModel
 
 _COLUMN = "volume_type"
 _IMAGE_TYPES = ("control", "label", "m0scan")
@@ -71,27 +67,3 @@ def open_series(image: Path, files: Mapping[str, bytes], context: Path, carried:
         return replace(scan, kept_volumes=kept, source=source)
 
     return replace(stack, sidecar_suffixes=(*stack.sidecar_suffixes, *table), load=load)
-
-
-def images_only(result: Denoised) -> Denoised:
-    """The result without its kept volumes, which say nothing of its SNR or of lost detail."""
-    before, after, record, family = result
-    if not before.kept_volumes:
-        return result
-    count = before.volumes.shape[3]
-    chosen = np.setdiff1d(np.arange(count), before.kept_volumes)
-
-    def scan_of(scan: Scan) -> Scan:
-        return replace(scan, data=scan.volumes[..., chosen], kept_volumes=())
-
-    def model_of(model: NoiseModel) -> NoiseModel:
-        scales = model.volume_scales
-        return replace(model, volume_scales=tuple(scales[i] for i in chosen) if scales else ())
-
-    places = record.detail_places.copy()
-    places[:, 3] = np.searchsorted(chosen, places[:, 3])
-    tail = int(np.count_nonzero(chosen >= count - record.noise_volumes))
-    record = replace(record, noise=model_of(record.noise), detail_places=places, noise_volumes=tail)
-    own = scan_of(before)
-    family = [(own if one is before else scan_of(one), model_of(model)) for one, model in family]
-    return Denoised(own, scan_of(after), record, family)
