@@ -24,7 +24,7 @@ NOISY = with_noise(blobs((40, 36, 3)))
 # Each of these shows in what it decided: the method's settings, the model, the mode and so on.
 RESOLVED = {
     *("method", "preset", "mode", "volumes", "phase", "slice_axis", "rank_rule", "wiener", "set"),
-    *("noise", "sigma", "coils", "estimator", "bias_correction", "kind"),
+    *("noise", "sigma", "coils", "estimator", "bias_correction", "kind", "sidecar"),
 }
 
 

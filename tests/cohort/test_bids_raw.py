@@ -15,6 +15,7 @@ import mri_lra
 from mri_lra.cohort import run_bids, summarise_bids
 from tests.cohort.scans import cli, files, nifti, start, statuses, voxels
 from tests.cohort.test_bids import QUICK, dataset, read, validator_errors, write
+from tests.notices import warns
 
 SMALL = (24, 24, 6)
 ECHO_TIMES = (0.015, 0.035, 0.055)
@@ -352,3 +353,33 @@ def test_asl_echoes_share_one_inherited_table(source):
     for before, path in zip(data, sorted(source.parent.glob("out/*/perf/*.gz")), strict=True):
         changed = (load(path) != before).any(axis=(0, 1, 2))
         assert list(np.flatnonzero(changed)) == IMAGES
+
+
+def test_swapped_arguments_never_replace_the_source(source):
+    run(source)
+    before = (source / T1).read_bytes()
+    with pytest.raises(mri_lra.OutputError, match="Give the source first"):
+        run_bids(source.with_name("out"), source, layout="raw", force=True)
+    assert (source / T1).read_bytes() == before
+
+
+def test_a_result_never_gives_way_to_a_raw_copy(source):
+    with warns("copied-raw"):
+        run(source)
+    write(source / T1.replace(".nii.gz", ".json"), {"EchoTime": 0.004})
+    with warns("outdated"):
+        run(source, series="_dwi")
+    assert not same(source, T1)
+
+
+def test_copies_outlive_a_dropped_link_and_another_source(source, tmp_path):
+    out, fmap = source.with_name("out"), "sub-01/fmap/sub-01_dir-AP_epi.nii.gz"
+    other = shutil.copytree(source, tmp_path / "other")
+    write(source / "CHANGES", "1.0")
+    run(source)
+    (source / fmap).unlink()
+    (source / fmap).symlink_to(tmp_path / "absent")
+    run(source)
+    run(other, participant_label="02")
+    assert (out / fmap).exists()
+    assert (out / "CHANGES").exists()

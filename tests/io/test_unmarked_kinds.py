@@ -29,6 +29,7 @@ IMAGES = {
     "unsigned": (np.rint((PHASE / np.pi + 1) * 2047.5), Reason.PHASE),
     "series": (np.stack([PHASE] * 3, axis=3), Reason.PHASE),
     "magnitude": (np.rint(MAGNITUDE), None),
+    "enlarged": (np.rint(10 * MAGNITUDE).repeat(5, 0).repeat(5, 1), None),
     "real": (SIGNAL.real / np.abs(SIGNAL.real).max() * np.pi, None),
     "z-scored": ((MAGNITUDE - MAGNITUDE.mean()) / MAGNITUDE.std(), None),
     "clipped": (np.clip(MAGNITUDE / 15 - 1, -1, 1), None),

@@ -131,9 +131,18 @@ def test_columns_are_found_by_heading_or_content(tmp_path, text):
         ("old,new,name\n2,3,wm\n41,4,gm\n", "numbers could be in column 'old' or 'new'"),
         ("value,short,long\n2,wm,white\n", "names could be in column 'short' or 'long'"),
         ("2,3,wm\n41,4,gm\n", "column 1 or 2"),
+        ("1,20,wm\n2,30,gm\n", "column 1 or 2"),
+        ("0,wm,1\n1,gm,2\n", "column 1 or 3"),
+        ("index,name,label\n0,wm,1\n1,gm,2\n", "'index' or 'label'"),
+        ("No,Name,Label\n1,wm,2\n2,gm,1\n", "'No' or 'Label'"),
     ],
 )
 def test_a_bad_first_row_or_ambiguous_columns_are_refused(tmp_path, text, cause):
     (table := tmp_path / "names.csv").write_text(text)
     with pytest.raises(InputError, match=f"names.csv.*{cause}"):
         read_lookup(table)
+
+
+def test_an_index_that_counts_the_rows_is_the_label_beside_other_figures(tmp_path):
+    (table := tmp_path / "names.csv").write_text("index,volume,name\n1,2000,wm\n2,3000,gm\n")
+    assert read_lookup(table).name_of(2) == "gm"

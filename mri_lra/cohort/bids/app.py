@@ -109,6 +109,8 @@ def run_bids(
     raw, folder = absolute(bids_dir), settings.output
     labels, sessions = _reusable(participant_label), _reusable(session_label)
     tasks = _plan(raw, folder, labels, sessions, layout)
+    if layout == "raw":
+        _require_no_other_dataset(folder)
     require_ours(folder, force)
     _require_layout(folder, layout)
     copier = Copier(raw, folder, tasks, force) if layout == "raw" else None
@@ -205,6 +207,15 @@ def require_ours(output: Path, force: bool) -> None:
             f"{path}: it describes a dataset that mri-lra did not make. Give mri-lra a folder of "
             f"its own, such as derivatives/mri_lra, or use {spelled('force', True)} to replace "
             "this file."
+        )
+
+
+def _require_no_other_dataset(output: Path) -> None:
+    """Results have their sources' names, so with the arguments swapped they would replace them."""
+    if os.path.lexists(output / DESCRIPTION) and not _own_description(output / DESCRIPTION):
+        raise OutputError(
+            f"{output}: it is a dataset that mri-lra did not make, and the raw layout would "
+            "replace its images. Give the source first, and then a folder for mri-lra alone."
         )
 
 

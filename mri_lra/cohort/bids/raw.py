@@ -22,8 +22,9 @@ from mri_lra.cohort.bids.layout import DESCRIPTION, SIDECARS, BidsTask, children
 from mri_lra.cohort.results import ScanResult
 from mri_lra.cohort.store import Receipt, Slot, digest, file_digest, is_within
 from mri_lra.core.announcing import announce
-from mri_lra.core.notice import Notice
+from mri_lra.core.notice import Notice, spelled
 from mri_lra.errors import InputError, OutputError
+from mri_lra.io.contents import listing
 from mri_lra.io.files.faults import parsing
 from mri_lra.io.files.names import beside
 
@@ -57,6 +58,7 @@ class Copier:
             *(path for task in self._merged.values() for path in _sidecars_beside(task)),
         }
         self.missed: dict[str, str] = {}
+        self._left_raw: list[str] = []
         _require_real_folders(output, (task.name for task in tasks))
 
     def copy_shared(self) -> None:
@@ -95,14 +97,22 @@ class Copier:
                     # The complete result of another dataset's image is not ours to remove.
                     if not earlier.complete or earlier.input == task.input:
                         self._mirror(slot, {}, Receipt(input=task.input, scans=(row,)))
+        if self._left_raw:
+            text = f"Copied as they are, without denoising: {listing(self._left_raw, hint='')}."
+            announce(Notice.warning("copied-raw", text, "Their rows give the reason."))
 
     def _copy_image(self, task: BidsTask, row: ScanResult, slot: Slot) -> None:
         image, earlier, content = task.sources[0], slot.read(), ""
         if not task.verdict:
             with suppress(InputError):
                 content = digest([(path.name, file_digest(path)) for path in sorted(task.paths)])
-            if earlier.complete and earlier.input_digest == content and slot.is_whole(earlier):
-                return  # a run with another --series has denoised it
+            if earlier.complete and slot.is_whole(earlier):  # a run with another --series did it
+                if earlier.input_digest != content:
+                    text = "Its source has changed since it was denoised, and this run left it out."
+                    remedy = f"Run again without {spelled('series')}."
+                    announce(Notice.warning("outdated", text, remedy), subject=task.name)
+                return
+            self._left_raw.append(task.name)
         wanted: dict[Path, Path | bytes] = {path: path for path in (image, *_own_sidecars(task))}
         if task.name in self._merged and task.sidecars:
             try:
@@ -116,7 +126,9 @@ class Copier:
         files = (path for path in self._files(entries) if path not in self._with_images)
         wanted, slot = {self._name(path): path for path in files}, Slot(self._output, identity)
         with slot.locked():
-            self._mirror(slot, wanted, Receipt(complete=True))
+            if slot.read().input != str(self._raw):  # another source's files are not ours to remove
+                slot.write(Receipt())
+            self._mirror(slot, wanted, Receipt(input=str(self._raw), complete=True))
 
     def _files(self, entries: Iterable[Path]) -> Iterator[Path]:
         for path in entries:
@@ -137,6 +149,8 @@ class Copier:
         for index, (name, source) in enumerate(wanted.items()):
             target, temporary = self._output / name, slot.work / str(index)
             if isinstance(source, Path) and not self._is_readable(source):
+                if name in earlier:  # the content that was dropped from the source is still right
+                    files[name] = earlier[name]
                 continue
             if _is_copy(target, source):
                 files[name] = earlier.get(name) or file_digest(target)

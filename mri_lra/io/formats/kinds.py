@@ -161,8 +161,14 @@ def _is_labels(volume: NDArray[Any]) -> bool:
     labels, steps = np.unique(values), np.abs(np.diff(values))
     if labels.size > _MOST_LABELS or (labels.size == 1 and values.size == volume.size):
         return False
-    if labels.size > _MOST_NESTED_LABELS and np.median(steps[steps > 0]) == 1:
-        return False
+    if labels.size > _MOST_NESTED_LABELS:
+        # An image that was enlarged by repeating its voxels is flat only through those repeats.
+        distinct = volume[np.append(True, (volume[1:] != volume[:-1]).any(axis=(1, 2)))]
+        if (
+            np.median(steps[steps > 0]) == 1
+            or _flatness(_content_of(distinct)) < _LEAST_FLAT_SAMPLE
+        ):
+            return False
     return bool(labels[0] < _FIRST_LABEL_BELOW or (np.diff(labels) == 1).any())
 
 

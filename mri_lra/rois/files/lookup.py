@@ -208,13 +208,18 @@ def _columns(
         # R and pandas write row names first, and keep them when rows are dropped or sorted.
         numbers = [n for n in numbers if not _is_row_names(n, words[n], cells[n])] or numbers
     elif len(numbers) > 1 and numbers[:2] == [0, 1] and _counts_rows(cells[0]):
-        numbers = numbers[1:]
+        numbers = numbers[1:] if cells[0][0] == "0" else numbers  # labels may count from 1 too
+    elif (
+        len(numbers) == 2 and cells[0][0] == "0" != cells[numbers[1]][0] and _counts_rows(cells[0])
+    ):
+        pass  # pandas' row numbers, or labels from 0 with a figure after their names
     elif numbers and texts and numbers[0] < texts[0]:  # what follows the name describes it
         numbers = [n for n in numbers if n < texts[0]]
     values = _headed(_VALUE_HEADINGS, words, numbers) or numbers
-    # A heading such as `index` may stand over row numbers, if more numbers follow at once.
-    if values == [0] and 1 in numbers and words[0] in _COUNTERS and _counts_rows(cells[0]):
-        values = _headed(_VALUE_HEADINGS, words, [1]) or [0, 1]
+    # A heading such as `index` may stand over row numbers, if another names the labels.
+    counts = values == [0] and words[0] in _COUNTERS and _counts_rows(cells[0])
+    if counts and (others := _headed(_VALUE_HEADINGS, words, numbers[1:])):
+        values = others if others == [1] else [0, *others]
     names = _headed(_NAME_HEADINGS, words, texts)
     if not names and _headed(_NAME_HEADINGS, words, [n for n, c in enumerate(cells) if not any(c)]):
         raise InputError(f"{path}: its column of names is empty. Fill it in, or remove it.")
@@ -226,7 +231,8 @@ def _columns(
             titles = [repr(header[n]) if words[n] else str(n + 1) for n in found]
             raise InputError(
                 f"{path}: the labels' {what} could be in column {' or '.join(titles)}. "
-                f"Head the right one {heading!r}, or remove the others."
+                "Remove all but the right "
+                f"one{f', or head it {heading!r}' * (heading not in words)}."
             )
     return values[0], names[0]
 
