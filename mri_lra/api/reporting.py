@@ -20,7 +20,6 @@ from mri_lra.errors import OptionError
 from mri_lra.io import StrPath
 from mri_lra.io.output.transaction import Transaction, writing
 from mri_lra.options import OPTIONS, NoiseOptions
-from mri_lra.quality.results import conclusion_of
 
 if TYPE_CHECKING:
     from mri_lra.api.inputs import Request
@@ -64,6 +63,8 @@ class Report:
 
 def judged(result: Denoised, report: Report | None, request: Request) -> Denoised:
     """`result` with the verdict and the advice in its record. Any harm is announced."""
+    from mri_lra.quality.results import conclusion_of
+
     assessment = assess(result, report, request)
     announce(*harm_found(assessment), subject=result.record.name)
     assert assessment.denoising

@@ -31,12 +31,12 @@ from mri_lra.cohort.task import checked_settings, output_folder
 from mri_lra.core.announcing import announce
 from mri_lra.core.notice import Notice, spelled
 from mri_lra.core.progress import Progress
-from mri_lra.errors import InputError, OptionError, OutputError
+from mri_lra.errors import InputError, OutputError
 from mri_lra.io import StrPath, sidecars
 from mri_lra.io.contents import Selectors
 from mri_lra.io.files.faults import parsing
 from mri_lra.io.files.text import decoded
-from mri_lra.options import Keywords
+from mri_lra.options import Keywords, require_choice
 
 Layout = Literal["derivative", "raw"]
 
@@ -165,8 +165,7 @@ def summarise_bids(
 
 
 def _checked(layout: Layout) -> Layout:
-    if layout not in get_args(Layout):
-        raise OptionError(f"{spelled('layout')} is {layout!r}. Give derivative or raw.")
+    require_choice("layout", layout, get_args(Layout))
     return layout
 
 

@@ -79,7 +79,7 @@ def _added_noise(sample: SliceSample) -> dict[str, Any]:
         robust_sd((image - ndimage.uniform_filter(image, (1, 3, 3)))[sample.solid])
         for image in (sample.before, sample.after)
     )
-    sigma = sample.rms_sigma(sample.inputs.run.own_model or sample.inputs.model)
+    sigma = sample.rms_sigma(sample.inputs.own_model)
     added = max(after**2 - before**2, 0) ** 0.5
     return {"added_noise_over_sigma": added / sigma} if added and sigma else {}
 
@@ -116,7 +116,7 @@ def _against_air(sample: SliceSample, sources: Sources) -> dict[str, Any]:
     return {
         "residual_over_air": sample.removed / air.sigma,
         "level_over_air": sample.rms_sigma(inputs.model) / air.sigma,
-        "own_level_over_air": sample.rms_sigma(inputs.run.own_model or inputs.model) / air.sigma,
+        "own_level_over_air": sample.rms_sigma(inputs.own_model) / air.sigma,
     }
 
 

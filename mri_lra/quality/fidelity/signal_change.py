@@ -53,7 +53,7 @@ def signal_figures(sample: SliceSample, sources: Sources) -> dict[str, Any]:
 
 def _clear_of_floor(sample: SliceSample) -> Mask:
     """Signal by the scan's own noise. Where there is no air, dark tissue is taken for it."""
-    own = sample.inputs.run.own_model or sample.inputs.model
+    own = sample.inputs.own_model
     least = (chi_mean(own.coils) + _CLEAR) * (1 + own.level_error) * sample.sigma_of(own)
     inner = shrink(sample.changed, _LOCAL // 2)
     return np.asarray(inner & (own.sigma > 0) & (_local_mean(sample.before) > least))
@@ -70,7 +70,7 @@ def _floor_evidence(sample: SliceSample, sources: Sources, darkening: float) -> 
     coils = inputs.floor_coils or 1
     sigma = sample.sigma_of(inputs.model)
     power = (2 * coils - 1) * float(np.mean(sigma[sample.solid] ** 2))
-    own = inputs.run.own_model or inputs.model
+    own = inputs.own_model
     own_variance = float(np.mean(sample.sigma_of(own)[sample.solid] ** 2))
     proven = own_variance  # every magnitude has at least the floor of one channel
     if air := sample.air(sources):

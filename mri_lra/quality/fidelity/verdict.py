@@ -106,7 +106,7 @@ def _with_roi_shift(
     if not shifts:
         return checked
     # The mean of a small ROI moves by as much as the noise that was taken out of it.
-    sigma = (inputs.run.own_model or inputs.model).sigma
+    sigma = inputs.own_model.sigma
     chance = {r.roi.name: 3 * sigma / max(r.roi.size, 1) ** 0.5 for r in inputs.signal}
     shifted = [
         change.roi

@@ -109,13 +109,18 @@ class SnrInputs:
     denoised: Volumes | None = None
     run: KnownRun = field(default_factory=KnownRun)
 
+    @property
+    def own_model(self) -> NoiseModel:
+        """The estimate from the scan alone, whatever the user gave the run."""
+        return self.run.own_model or self.model
+
     @cached_property
     def volumes(self) -> Volumes:
         return magnitude(self.scan.volumes)
 
     @cached_property
     def contrasts(self) -> Contrasts:
-        return Contrasts(self.scan, self.volumes, self.run.own_model or self.model)
+        return Contrasts(self.scan, self.volumes, self.own_model)
 
     @property
     def main_volume(self) -> int:
@@ -131,8 +136,7 @@ class SnrInputs:
     @cached_property
     def placement(self) -> Placement:
         if len(self.family) < 2:
-            model = self.run.own_model or self.model
-            return place_rois(self.scan, self.body_map, model, self.given_rois)
+            return place_rois(self.scan, self.body_map, self.own_model, self.given_rois)
         # The brightest echo shows best where the body ends.
         scan, model = max(self.family, key=lambda one: mean_levels(one[0].volumes).max())
         scan = replace(scan, slice_axis=self.scan.slice_axis)
@@ -203,7 +207,7 @@ class SnrInputs:
         for air in map(self.region, self.placement.air[:1]):
             if air.roi.size and apart(air) > _OWN_NOISE_IN_AIR * first[air.indices].std():
                 return True
-        model = self.run.own_model or self.model
+        model = self.own_model
         lowest = 1 / (1 + model.level_error)
         return all(
             apart(region) >= _OWN_NOISE * lowest * model.sigma_map[region.indices].mean()
