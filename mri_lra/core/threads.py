@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from typing import TypeVar
@@ -14,6 +14,7 @@ Job = TypeVar("Job")
 Result = TypeVar("Result")
 
 _LONGEST_RUN = 16  # so that Ctrl-C is never kept waiting
+_VOXELS_AT_ONCE = 1_500_000  # chosen: bounds the memory of images that are worked on side by side
 
 
 def thread_count(requested: int | None = None) -> int:
@@ -63,7 +64,7 @@ if hasattr(os, "register_at_fork"):  # the thread that holds the lock is not in 
 
 def ordered_map(
     work: Callable[[Job], Result], jobs: Iterable[Job], threads: int
-) -> Iterator[Result]:
+) -> Generator[Result, None, None]:
     """Yield ``work(job)`` in the order of `jobs`, with only a few results waiting at a time.
 
     When the consumer raises, or on Ctrl-C, jobs that have not started are dropped.
@@ -86,6 +87,15 @@ def ordered_map(
         raise
     finally:
         pool.shutdown(wait, cancel_futures=True)
+
+
+def share_threads(threads: int, voxels: int) -> tuple[int, int]:
+    """How many images of this size to work on at once, and the threads for each.
+
+    A small image has too few parts to keep several threads busy.
+    """
+    at_once = max(1, min(threads, _VOXELS_AT_ONCE // max(voxels, 1)))
+    return at_once, threads // at_once
 
 
 def run_all(work: Callable[[Job], object], jobs: Sequence[Job], threads: int) -> None:

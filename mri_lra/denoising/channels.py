@@ -39,7 +39,7 @@ class Volume:
     result: NDArray[Any]
 
     @contextmanager
-    def channels(self, store: bool = True) -> Iterator[list[Channel]]:
+    def channels(self, threads: int, store: bool = True) -> Iterator[list[Channel]]:
         """The channels. If `store`, what their targets hold on leaving is in `result`."""
         yield self._split(self._own(self.scan.volumes), self._own(self.result))
 
@@ -87,10 +87,8 @@ class RotatedVolume(Volume):
     The imaginary part is then noise, but for where the phase is sharp, so it is denoised too.
     """
 
-    threads: int
-
     @contextmanager
-    def channels(self, store: bool = True) -> Iterator[list[Channel]]:
+    def channels(self, threads: int, store: bool = True) -> Iterator[list[Channel]]:
         voxels, target = self._own(self.scan.volumes), self._own(self.result)
         phases, rotated, denoised = np.empty((3, *voxels.shape), np.complex64)
 
@@ -105,10 +103,10 @@ class RotatedVolume(Volume):
             changed = np.isfinite(rotated[z]) & (denoised[z] != rotated[z])
             target[z] = np.where(changed, denoised[z] * phases[z], voxels[z])
 
-        run_all(rotate, range(len(voxels)), self.threads)
+        run_all(rotate, range(len(voxels)), threads)
         yield self._split(rotated, denoised)
         if store:
-            run_all(rotate_back, range(len(voxels)), self.threads)
+            run_all(rotate_back, range(len(voxels)), threads)
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,10 +118,9 @@ class PhasedVolume(Volume):
 
     phase: StoredPhase
     keep_floor: bool
-    threads: int
 
     @contextmanager
-    def channels(self, store: bool = True) -> Iterator[list[Channel]]:
+    def channels(self, threads: int, store: bool = True) -> Iterator[list[Channel]]:
         voxels, target = self._own(self.scan.volumes), self._own(self.result)
         sigma = self.model.sigma_map.transpose(slice_first(self.scan))
         signal, denoised = np.empty((2, *voxels.shape), np.float32)
@@ -146,10 +143,10 @@ class PhasedVolume(Volume):
             changed = np.isfinite(signal[z]) & (denoised[z] != signal[z])
             target[z] = np.where(changed, values, voxels[z])
 
-        run_all(remove_floor, range(len(voxels)), self.threads)
+        run_all(remove_floor, range(len(voxels)), threads)
         yield [Channel(signal, denoised, self._scale, self._padding, False)]
         if store:
-            run_all(write, range(len(voxels)), self.threads)
+            run_all(write, range(len(voxels)), threads)
 
 
 def _is_constant(voxels: NDArray[Any]) -> bool:

@@ -5,9 +5,10 @@ from __future__ import annotations
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
-from typing import Any
+from itertools import chain
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,7 +16,7 @@ from numpy.typing import NDArray
 from mri_lra.core.arrays import Floats, Ints, Mask
 from mri_lra.core.progress import Span, divide
 from mri_lra.core.scan import Scan, as_volumes
-from mri_lra.core.threads import thread_count
+from mri_lra.core.threads import ordered_map, share_threads, thread_count
 from mri_lra.denoising.channels import Volume, slice_first
 from mri_lra.denoising.check import Symptoms, find_symptoms
 from mri_lra.denoising.mode import choose_mode, require_method
@@ -26,6 +27,8 @@ from mri_lra.methods import Context, Method, Settings
 from mri_lra.noise.model import NoiseModel
 from mri_lra.noise.whiten import Whitener
 from mri_lra.options import DenoiseOptions
+
+Result = TypeVar("Result")
 
 # Measured: the fractions of a joint run's time that pass before and by the end of the method.
 _JOINT_METHOD = (0.05, 0.85)
@@ -88,10 +91,19 @@ class Pipeline:
     def run_separately(self, volumes: Sequence[Volume], span: Span) -> None:
         """Give the method one ``(slice, y, x)`` channel at a time."""
         for volume, own in zip(volumes, divide(span, [1] * len(volumes)), strict=True):
-            with volume.channels() as channels:
+            with volume.channels(self.context.threads) as channels:
                 for channel, part in zip(channels, divide(own, [1] * len(channels)), strict=True):
-                    prepared = self._prepare([channel], volume.model)
-                    self._finish(prepared, self._denoise(prepared.white, [volume], part))
+                    self._run_channel(channel, volume, part)
+
+    def _run_channel(self, channel: Channel, volume: Volume, span: Span) -> None:
+        with self.timed("normalise"):
+            prepared = self._prepare([channel], volume.model, self.context.threads)
+        self._settle(prepared.white)
+        floor = prepared.whitener.level(prepared.normalised.floor)
+        self.context = replace(self.context, floor=floor)
+        denoised = self._denoise(prepared.white, [volume], span)
+        with self.timed("restore"):
+            self.symptoms += self._finish(prepared, denoised)
 
     def add_up(self, volumes: Sequence[Volume], span: Span) -> SeriesSum:
         """The sum of the volumes as the method would see them."""
@@ -123,16 +135,19 @@ class Pipeline:
             del white
             self.run_separately(volumes, (filtering[0], span[1]))
             return choice
+        self.context = replace(self.context, floor=None)  # each channel may have its own
         denoised = self._denoise(white, volumes, filtering)
         del white
-        # Preparing each volume again takes little time, and spares holding every step's arrays.
-        parts = zip(
-            volumes, denoised.reshape(-1, volumes[0].width, *denoised.shape[1:]), strict=False
-        )
-        for n, (volume, estimate) in enumerate(parts, 1):
-            with volume.channels() as channels:
-                self._finish(self._prepare(channels, volume.model), estimate)
-            self.context.part(*writing).progress(n / len(volumes))
+        estimates = denoised.reshape(-1, volumes[0].width, *denoised.shape[1:])
+
+        def finish(n: int, threads: int) -> list[Symptoms]:
+            # Preparing a volume again takes little time, and spares holding every step's arrays.
+            with volumes[n].channels(threads) as channels:
+                prepared = self._prepare(channels, volumes[n].model, threads)
+                return self._finish(prepared, estimates[n])
+
+        with self.timed("restore"):
+            self.symptoms += chain(*self._each_volume(finish, len(volumes), writing))
         return choice
 
     def _stack(self, volumes: Sequence[Volume], whole: SeriesSum | None, span: Span) -> Floats:
@@ -151,23 +166,36 @@ class Pipeline:
         return stacked.reshape(-1, *stacked.shape[2:])
 
     def _whitened(self, volumes: Sequence[Volume], span: Span) -> Iterator[Floats]:
-        for n, volume in enumerate(volumes, 1):
-            with volume.channels(store=False) as channels:
-                yield self._prepare(channels, volume.model).white
-            self.context.part(*span).progress(n / len(volumes))
+        def whiten(n: int, threads: int) -> Floats:
+            with volumes[n].channels(threads, store=False) as channels:
+                return self._prepare(channels, volumes[n].model, threads).white
 
-    def _prepare(self, channels: Sequence[Channel], model: NoiseModel) -> _Prepared:
-        threads = self.context.threads
         with self.timed("normalise"):
-            normalised = Normalised(channels, model.sigma_map.transpose(self._axes), model, threads)
-            across, *in_plane = (model.spectra[axis] for axis in self._axes)
-            spectra = [across if self.context.volume else None, *in_plane]
-            whitener = Whitener(normalised.image.shape, spectra, threads)
-            white = whitener.whiten(normalised.image)
+            for white in self._each_volume(whiten, len(volumes), span):
+                self._settle(white)
+                yield white
+
+    def _each_volume(
+        self, work: Callable[[int, int], Result], count: int, span: Span
+    ) -> Iterator[Result]:
+        """``work(n, threads)`` for each of `count` volumes in order, small ones side by side."""
+        at_once, threads = share_threads(self.context.threads, self._scan.volumes[..., 0].size)
+        with closing(ordered_map(lambda n: work(n, threads), range(count), at_once)) as results:
+            for done, result in enumerate(results, 1):
+                yield result
+                self.context.part(*span).progress(done / count)
+
+    def _prepare(self, channels: Sequence[Channel], model: NoiseModel, threads: int) -> _Prepared:
+        normalised = Normalised(channels, model.sigma_map.transpose(self._axes), model, threads)
+        across, *in_plane = (model.spectra[axis] for axis in self._axes)
+        spectra = [across if self.context.volume else None, *in_plane]
+        whitener = Whitener(normalised.image.shape, spectra, threads)
+        return _Prepared(normalised, whitener, whitener.whiten(normalised.image))
+
+    def _settle(self, white: Floats) -> None:
         if not self._settled:  # one set of settings serves the whole scan, as its record says
             self.context = replace(self.context, contrast=_contrast(white[0]))
             self.settings, self._settled = self._settings(), True
-        return _Prepared(normalised, whitener, white)
 
     def _denoise(self, white: Floats, volumes: Sequence[Volume], span: Span) -> Floats:
         work = ChannelSet(
@@ -188,14 +216,14 @@ class Pipeline:
                 with self.timed(stage.name):
                     yield stage
 
-    def _finish(self, prepared: _Prepared, denoised: Floats) -> None:
+    def _finish(self, prepared: _Prepared, denoised: Floats) -> list[Symptoms]:
         white, normalised = prepared.white, prepared.normalised
-        with self.timed("restore"):
-            whitener, floor = prepared.whitener, normalised.floor
-            denoised = whitener.restore(denoised, white, normalised.image, floor)
-            for images in zip(normalised.image, denoised, normalised.measured, strict=True):
-                self.symptoms.append(find_symptoms(*images, floor))
-            normalised.restore(denoised, self._mask, self._options.bias_correction)
+        whitener, floor = prepared.whitener, normalised.floor
+        denoised = whitener.restore(denoised, white, normalised.image, floor)
+        channels = zip(normalised.image, denoised, normalised.measured, strict=True)
+        symptoms = [find_symptoms(*images, floor) for images in channels]
+        normalised.restore(denoised, self._mask, self._options.bias_correction)
+        return symptoms
 
     def _note_details(self, places: Ints, shape: tuple[int, ...], volume: Ints) -> None:
         """Keep places in a whitened channel of this `shape`, as indices into the scan's volumes."""

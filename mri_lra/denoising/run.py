@@ -18,6 +18,7 @@ from mri_lra.core.scan import Scan, as_volumes
 from mri_lra.core.threads import single_threaded_libraries
 from mri_lra.denoising.channels import PhasedVolume, RotatedVolume, Volume
 from mri_lra.denoising.check import safer_model
+from mri_lra.denoising.compiling import compiling_ahead
 from mri_lra.denoising.mode import why_not_volume
 from mri_lra.denoising.phase import StoredPhase, fit_phase, phase_not_used, require_phase
 from mri_lra.denoising.pipeline import Pipeline
@@ -72,7 +73,8 @@ def denoise_scan(
 
     pipeline = Pipeline(oriented, options, mask, report)
     result = np.empty(scan.volumes.shape, scan.data.dtype, order="F")
-    with single_threaded_libraries():
+    ahead = compiling_ahead(pipeline.context.threads, series=result.shape[3] > 1)
+    with single_threaded_libraries(), ahead:
         with pipeline.timed("noise"):
             noise_volumes = count_noise_volumes(oriented, echoes)
             model = estimate(oriented, options, pipeline.context.threads, noise_volumes)
@@ -84,8 +86,7 @@ def denoise_scan(
         faint = faint_volumes(oriented, model, images)
 
         def volumes_under(model: NoiseModel) -> list[Volume]:
-            threads = pipeline.context.threads
-            volumes = _volumes(oriented, images, model, result, stored, options, threads)
+            volumes = _volumes(oriented, images, model, result, stored, options)
             return [volume for volume in volumes if volume.index not in faint]
 
         report(0)
@@ -195,18 +196,16 @@ def _volumes(
     result: NDArray[Any],
     phase: StoredPhase | None,
     options: DenoiseOptions,
-    threads: int,
 ) -> list[Volume]:
     """The first `count` volumes, in the form in which they are denoised."""
     gaussian = replace(model, distribution="gaussian", coils=1)
     if phase is not None:
         keep_floor = not options.bias_correction and model.distribution != "gaussian"
         return [
-            PhasedVolume(scan, index, gaussian, result, phase, keep_floor, threads)
-            for index in range(count)
+            PhasedVolume(scan, index, gaussian, result, phase, keep_floor) for index in range(count)
         ]
     if np.iscomplexobj(scan.data) and options.volumes != "separate":
-        return [RotatedVolume(scan, index, gaussian, result, threads) for index in range(count)]
+        return [RotatedVolume(scan, index, gaussian, result) for index in range(count)]
     return [Volume(scan, index, model, result) for index in range(count)]
 
 

@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from mri_lra.core.arrays import Floats, Ints
-from mri_lra.kernels.jit import kernel
+from mri_lra.kernels.jit import kernel, plain_kernel
 from mri_lra.kernels.simd import (
     LANES,
     QUAD,
@@ -39,7 +39,7 @@ def gather(image: Floats, patches: Ints, quads: Ints, width: int) -> Floats:
     return groups.reshape(count, size, width)
 
 
-@kernel
+@plain_kernel
 def move_into_box(patches: Ints, first: int, plane: int, box_plane: int) -> Ints:
     """Offsets into an image, as offsets into a box of whole rows that starts at `first`."""
     moved = np.empty(patches.shape, np.int64)
@@ -77,7 +77,7 @@ def scatter(
                 store(total, at, fma(values, share, load_quad(total, at)))
 
 
-@kernel
+@plain_kernel
 def average(
     total: Floats,
     votes: Floats,

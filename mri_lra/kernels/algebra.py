@@ -5,6 +5,8 @@ Arrays are C-ordered float32 whose last axis is a whole number of vectors.
 
 from __future__ import annotations
 
+import numpy as np
+
 from mri_lra.core.arrays import Floats, Ints
 from mri_lra.kernels.jit import kernel, step
 from mri_lra.kernels.simd import LANES, aligned, fma, load, load_splat, splat, store
@@ -37,7 +39,7 @@ def gram(groups: Floats) -> Floats:
     count, _, width = groups.shape
     grams = aligned(count * width * width).reshape(count, width, width)
     for group in range(count):
-        lower_product(grams[group], groups[group], groups[group], False)
+        lower_product(grams[group], groups[group], groups[group], np.bool_(False))
     return grams
 
 
@@ -103,15 +105,15 @@ def lower_product(out: Floats, a: Floats, b: Floats, add: bool) -> None:
     size, width = a.shape
     for column in range(0, width, LANES):
         for row in range(column, width, _ROWS):
-            _tile(out, a, (1, width), b, size, (row, width - 1), column, add)
+            _tile(out, a, (np.int64(1), width), b, size, (row, width - 1), column, add)
 
 
 @step
 def multiply_one(out: Floats, a: Floats, b: Floats, inner: int, columns: int) -> None:
-    rows = out.shape[0]
+    rows, strides = out.shape[0], (a.shape[1], np.int64(1))
     for row in range(0, rows, _ROWS):
         for column in range(0, columns, LANES):
-            _tile(out, a, (a.shape[1], 1), b, inner, (row, rows - 1), column, False)
+            _tile(out, a, strides, b, inner, (row, rows - 1), column, np.bool_(False))
 
 
 @step

@@ -7,6 +7,7 @@ and ignores a folder that it cannot write to, such as one filled when a containe
 
 from __future__ import annotations
 
+import glob
 import hashlib
 import inspect
 import logging
@@ -21,9 +22,10 @@ from typing import Any
 
 import numba
 from numba.core.caching import CompileResultCacheImpl, FunctionCache, NullCache
+from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 
-_DIGEST_LETTERS = 24
+_DIGEST_LETTERS = 16
 
 
 def attach_cache(compiled: Any, function: Callable[..., Any]) -> None:
@@ -35,6 +37,18 @@ def attach_cache(compiled: Any, function: Callable[..., Any]) -> None:
     except RuntimeError:  # no folder is writable
         with suppress(RuntimeError, OSError):  # without a source file there is no cache at all
             compiled._cache = _ReadOnlyCache(function)
+
+
+def is_yet_to_be_cached(compiled: Any) -> bool:
+    """Whether a kernel has never been compiled, and another process could do that for this one."""
+    cached = getattr(compiled, "_cache", None)
+    return (
+        type(cached) is _KernelCache and not compiled.signatures and cached._cache_file.is_empty()
+    )
+
+
+def _digest(value: object) -> str:
+    return hashlib.sha256(repr(value).encode()).hexdigest()[:_DIGEST_LETTERS]
 
 
 class _FirstChoice:
@@ -59,9 +73,15 @@ class _KeyedFiles:
 
     def _name(self, key: Any) -> str:
         """Numba's key holds the argument types and the processor's name and features."""
-        text = repr((key, numba.__version__, _source_digest(self._module)))
-        digest = hashlib.sha256(text.encode()).hexdigest()[:_DIGEST_LETTERS]
-        return f"{self._stem}.{digest}.nbc"
+        return f"{self._prefix()}.{_digest(key)}.nbc"
+
+    def _prefix(self) -> str:
+        return f"{self._stem}.{_digest((numba.__version__, _source_digest(self._module)))}"
+
+    def is_empty(self) -> bool:
+        """Whether this source has never been compiled, for any processor."""
+        pattern = f"{glob.escape(self._prefix())}.*.nbc"
+        return not any(any(folder.glob(pattern)) for folder in (self._folder, self._prebuilt))
 
     def load(self, key: Any) -> Any:
         for folder in (self._folder, self._prebuilt):
@@ -104,6 +124,14 @@ class _KernelCache(FunctionCache):
             function.__module__,
             self.notice,
         )
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        """Numba first imports all that it could compile, which machine code has no need of."""
+        with suppress(Exception):  # whatever goes wrong here, Numba's own way is left
+            rtsys.initialize(target_context)
+            if (found := self._load_overload(sig, target_context)) is not None:
+                return found
+        return super().load_overload(sig, target_context)
 
     def save_overload(self, *arguments: Any, **keywords: Any) -> None:
         with suppress(OSError):  # a full disk costs the cache, not the run

@@ -7,6 +7,7 @@ order, so the result has the same bits at any thread count.
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
 from math import prod
@@ -16,6 +17,7 @@ import numpy as np
 from mri_lra.core.arrays import Floats, Ints
 from mri_lra.core.threads import ordered_map, run_all
 from mri_lra.kernels.aggregation import average, gather, scatter
+from mri_lra.kernels.air import Air
 from mri_lra.kernels.matching import drop_constant, match
 from mri_lra.kernels.patches import Grouping, PatchLayout, Tile, flat_offsets
 from mri_lra.kernels.simd import LANES
@@ -65,7 +67,9 @@ def match_groups(guide: Floats, grouping: Grouping, threads: int = 1) -> Matches
     layout = PatchLayout(guide.shape[1:], grouping)
     channels = [layout.flatten(channel, threads)[:-LANES] for channel in guide]
     flat = np.concatenate([*channels, np.zeros(LANES, np.float32)])
-    return list(ordered_map(partial(_match_tile, layout, flat, flat), layout.tiles(), threads))
+    return list(
+        ordered_map(partial(_match_tile, layout, flat, flat, None), layout.tiles(), threads)
+    )
 
 
 def filter_groups(
@@ -75,40 +79,46 @@ def filter_groups(
     *,
     pilot: Floats | None = None,
     matches: Matches | None = None,
+    air: Air | None = None,
     threads: int = 1,
     progress: Callable[[float], object] | None = None,
 ) -> Floats:
     """Filter a ``(slice, y, x)`` image group by group.
 
     Patches are matched on `pilot`, an earlier estimate, if there is one, unless `matches` come
-    from `match_groups`. `progress` is given the fraction of the work that is done.
+    from `match_groups`. No group is formed in `air`, which becomes its local mean.
+    `progress` is given the fraction of the work that is done.
     """
     layout = PatchLayout(image.shape, grouping)
     noisy = layout.flatten(image, threads)
-    guide = noisy if pilot is None else layout.flatten(pilot, threads)
     tiles = layout.tiles()
 
-    def work(n: int) -> tuple[tuple[slice, ...], Floats, Floats]:
-        found = matches[n] if matches else _match_tile(layout, noisy, guide, tiles[n])
+    def work(guide: Floats, n: int) -> tuple[tuple[slice, ...], Floats, Floats]:
+        found = matches[n] if matches else _match_tile(layout, noisy, guide, air, tiles[n])
         return _filter_tile(layout, noisy, guide, group_filter, tiles[n], *found)
 
     total, votes = np.zeros(layout.shape, np.float32), np.zeros(layout.shape, np.float32)
-    results = ordered_map(work, range(len(tiles)), threads)
-    for done, (region, sums, weights) in enumerate(results, 1):
-        total[region] += sums
-        votes[region] += weights
-        if progress:
-            progress(done / len(tiles))
+    guide = noisy if pilot is None else layout.flatten(pilot, threads)
+    with closing(ordered_map(partial(work, guide), range(len(tiles)), threads)) as results:
+        del guide  # so that it is freed with the last tile
+        for done, (region, sums, weights) in enumerate(results, 1):
+            total[region] += sums
+            votes[region] += weights
+            if progress:
+                progress(done / len(tiles))
     fallback = noisy[: total.size].reshape(layout.shape)
     run_all(lambda z: average(total, votes, fallback, layout.tapers, z), range(len(total)), threads)
+    if air:
+        air.fill(total, fallback, threads)
     return total[:, : image.shape[1], : image.shape[2]]
 
 
 def _match_tile(
-    layout: PatchLayout, noisy: Floats, guide: Floats, tile: Tile
+    layout: PatchLayout, noisy: Floats, guide: Floats, air: Air | None, tile: Tile
 ) -> tuple[Ints, Floats]:
-    references = drop_constant(noisy, layout.voxels, flat_offsets(layout.shape, *tile))
-    window = layout.shape, layout.patch, layout.window
+    references = flat_offsets(layout.shape, *tile)[layout.is_reference(tile, air)]
+    references = drop_constant(noisy, layout.voxels, references)
+    window = layout.shape, layout.patch, layout.window, layout.compared
     return match(guide, *window, references, layout.size, layout.nearest_first)
 
 

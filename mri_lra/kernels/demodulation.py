@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from mri_lra.core.arrays import Complexes, Floats
-from mri_lra.kernels.jit import kernel
+from mri_lra.kernels.jit import plain_kernel
 
 
-@kernel
+@plain_kernel
 def smooth_columns(image: Complexes, steps: Complexes, weights: Floats) -> Complexes:
     """``Σₖ weights[|k|] image[y + k, x] steps[y, x]⁻ᵏ``, with zeros beyond the image.
 

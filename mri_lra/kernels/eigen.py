@@ -45,7 +45,7 @@ def leading_eigenpairs(
     span = n * LANES
     matrix, basis = aligned(row_start(n)), aligned(n * span).reshape(n, span)
     diagonal, coupling, found = aligned(span), aligned(span + LANES), aligned(span + 4 * LANES)
-    work, traces = aligned(5 * span), aligned(LANES)
+    work, traces = aligned(5 * span), aligned(np.int64(LANES))
     for first in range(0, count, LANES):
         lanes = min(LANES, count - first)
         _interleave(matrix, traces, grams[first : first + lanes], n)

@@ -179,7 +179,7 @@ def pursue(
     lanes, in_play = np.empty(LANES, np.float32), np.empty(atom_count, np.bool_)
     log_odds = np.empty(peaks.size, np.float32)
     for n, peak in enumerate(peaks):
-        count, best, scale = 0, -np.inf, splat(1 / variances[n])
+        count, best, scale = np.int64(0), -np.inf, splat(1 / variances[n])
         for row in range(rows.size):
             first = peak + rows[row] - RIVAL_REACH
             for atom in range(atom_count):
@@ -187,7 +187,7 @@ def pursue(
                     continue
                 energy = _energy(residuals, first, bank, atom, load(traces, first)) * scale
                 odds = fma(load_splat(bank.slopes, atom), energy, load_splat(bank.bases, atom))
-                bits = lanes_less(splat(max(best, HOPELESS) - _OUTCLASSED), odds) % 2**_RIVALS
+                bits = lanes_less(splat(max(best, HOPELESS) - _OUTCLASSED), odds) % (1 << _RIVALS)
                 if not row:
                     in_play[atom] = bits != 0
                 store(lanes, 0, energy)
@@ -195,7 +195,7 @@ def pursue(
                     x = lowest_bit(bits)
                     rivals[count, 0], rivals[count, 1] = first + x, atom
                     scores[count, 0] = bank.bases[atom] + bank.slopes[atom] * lanes[x]
-                    scores[count, 1] = lanes[x] ** 2 / (lanes[x] ** 2 + shrinkage)
+                    scores[count, 1] = lanes[x] * lanes[x] / (lanes[x] * lanes[x] + shrinkage)
                     best, count = max(best, scores[count, 0]), count + 1
                     bits &= bits - 1
             if best < HOPELESS:

@@ -9,14 +9,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from mri_lra.core.arrays import Floats, Ints
+from mri_lra.core.arrays import Floats, Ints, Mask
 from mri_lra.kernels.jit import kernel, step
 from mri_lra.kernels.simd import (
     LANES,
     aligned,
-    bit_count,
     fma,
     lane_max,
+    lane_sum,
     lanes_less,
     load,
     load_splat,
@@ -41,6 +41,7 @@ def match(
     shape: Triple,
     patch: Triple,
     window: Triple,
+    compared: Mask,
     references: Ints,
     size: int,
     nearest_first: bool,
@@ -48,28 +49,33 @@ def match(
     """Find the `size` nearest patches to each reference, the reference itself included.
 
     `window` is the number of positions searched along each axis. At a border it slides inwards.
-    Returns the patches and their summed squared differences, each ``(reference, size)``.
+    `compared` marks the voxels of a patch that count. Returns the patches and their summed squared
+    differences, each ``(reference, size)``.
     """
     chunks = (window[2] + LANES - 1) // LANES
     count = window[0] * window[1] * chunks
     starts = np.empty(count, np.int64)
     distances = aligned(count * LANES)
     channels = (image.size - LANES) // (shape[0] * shape[1] * shape[2])
-    row = channels * patch[2] * LANES
+    run = (patch[2] + 2 * LANES - 2) // LANES * LANES
+    row = channels * run
     plane = (window[1] + patch[1] - 1) * row
-    shifted = aligned((window[0] + patch[0] - 1) * plane)
+    rows = aligned((window[0] + patch[0] - 1) * plane)
     corners = np.empty(window[0] * window[1], np.int64)
     for n in range(corners.size):
         corners[n] = n // window[1] * plane + n % window[1] * row
-    values = np.empty((patch[0], patch[1] * channels * patch[2]), np.float32)
+    taps = np.empty((compared.size * channels, 2), np.int64)
+    taps = taps[: _list_taps(taps, compared, shape, channels, run, plane)]
+    values = np.empty(len(taps), np.float32)
     patches = np.empty((references.size, size), np.int64)
     nearness = np.empty((references.size, size), np.float32)
     for n in range(references.size):
         own = _list_candidates(starts, references[n], shape, patch, window, chunks)
-        _copy_patch(values, image, references[n], shape, patch)
+        for tap in range(len(taps)):
+            poke(values, tap, peek(image, references[n] + peek(taps, 2 * tap)))
         for chunk in range(chunks):
-            _copy_shifted(shifted, image, starts[chunk], shape, patch, window)
-            _measure(distances[chunk * LANES :], chunks * LANES, shifted, corners, plane, values)
+            _copy_rows(rows, image, starts[chunk], shape, patch, window, run)
+            _measure(distances[chunk * LANES :], chunks * LANES, rows, corners, taps, values)
         farthest = _discard_overhang(distances, chunks, window[2])
         distances[own] = -1  # first even among identical patches
         _select(patches[n], nearness[n], distances, starts, farthest)
@@ -112,54 +118,64 @@ def _list_candidates(
 
 
 @step
-def _copy_patch(values: Floats, image: Floats, start: int, shape: Triple, patch: Triple) -> None:
-    target, channel = 0, shape[0] * shape[1] * shape[2]
-    for z in range(patch[0]):
-        for y in range(patch[1]):
-            source = start + (z * shape[1] + y) * shape[2]
-            while source < image.size - LANES:
-                for x in range(patch[2]):
-                    poke(values, target, peek(image, source + x))
-                    target += 1
-                source += channel
+def _list_taps(
+    taps: Ints, compared: Mask, shape: Triple, channels: int, run: int, plane: int
+) -> int:
+    """List each compared voxel's offset in the image and in the copied rows, and count them."""
+    (depth, height, width), count = compared.shape, 0
+    for z in range(depth):
+        for y in range(height):
+            for channel in range(channels):
+                for x in range(width):
+                    if compared[z, y, x]:
+                        taps[count, 0] = ((channel * shape[0] + z) * shape[1] + y) * shape[2] + x
+                        taps[count, 1] = z * plane + (y * channels + channel) * run + x
+                        count += 1
+    return count
 
 
 @step
-def _copy_shifted(
-    shifted: Floats, image: Floats, start: int, shape: Triple, patch: Triple, window: Triple
+def _copy_rows(
+    rows: Floats,
+    image: Floats,
+    start: int,
+    shape: Triple,
+    patch: Triple,
+    window: Triple,
+    run: int,
 ) -> None:
-    """Copy each row under one vector's width of the window, once for each x within the patch.
+    """Copy the rows that one vector's width of the window reads, each into `run` floats.
 
-    Every row is then read many times without straddling cache lines, which is slow.
+    They are read many times. In the image they would lie so far apart as to evict one another.
     """
     target, channel = 0, shape[0] * shape[1] * shape[2]
     for z in range(window[0] + patch[0] - 1):
         for y in range(window[1] + patch[1] - 1):
             source = start + (z * shape[1] + y) * shape[2]
             while source < image.size - LANES:
-                for x in range(patch[2]):
-                    store(shifted, target, load(image, source + x))
-                    target += LANES
+                for x in range(0, patch[2] - 1, LANES):
+                    store(rows, target + x, load(image, source + x))
+                store(rows, target + patch[2] - 1, load(image, source + patch[2] - 1))
+                target += run
                 source += channel
 
 
 @step
 def _measure(
-    distances: Floats, stride: int, shifted: Floats, corners: Ints, plane: int, values: Floats
+    distances: Floats, stride: int, rows: Floats, corners: Ints, taps: Ints, values: Floats
 ) -> None:
     """A vector of distances for each row of the window; four at a time, to hide the latency."""
-    (depth, run), end = values.shape, corners.size - 1
+    end = corners.size - 1
     for n0 in range(0, corners.size, 4):
         n1, n2, n3 = min(n0 + 1, end), min(n0 + 2, end), min(n0 + 3, end)
         s0, s1, s2, s3 = peek(corners, n0), peek(corners, n1), peek(corners, n2), peek(corners, n3)
         sum0 = sum1 = sum2 = sum3 = splat(0)
-        for z in range(depth):
-            for voxel in range(run):
-                value, at = load_splat(values, z * run + voxel), z * plane + voxel * LANES
-                d0, d1 = value - load(shifted, s0 + at), value - load(shifted, s1 + at)
-                d2, d3 = value - load(shifted, s2 + at), value - load(shifted, s3 + at)
-                sum0, sum1 = fma(d0, d0, sum0), fma(d1, d1, sum1)
-                sum2, sum3 = fma(d2, d2, sum2), fma(d3, d3, sum3)
+        for tap in range(values.size):
+            value, at = load_splat(values, tap), peek(taps, 2 * tap + 1)
+            d0, d1 = value - load(rows, s0 + at), value - load(rows, s1 + at)
+            d2, d3 = value - load(rows, s2 + at), value - load(rows, s3 + at)
+            sum0, sum1 = fma(d0, d0, sum0), fma(d1, d1, sum1)
+            sum2, sum3 = fma(d2, d2, sum2), fma(d3, d3, sum3)
         store(distances, n0 * stride, sum0)
         store(distances, n1 * stride, sum1)
         store(distances, n2 * stride, sum2)
@@ -192,9 +208,10 @@ def _select(
         middle = np.float32(0.5 * (low + high) if low > 0 else 0.25 * high)
         if not low < middle < high:
             break
-        below, cut = 0, splat(middle)
+        even, odd, cut = splat(0), splat(0), splat(middle)
         for at in range(0, distances.size, LANES):
-            below += bit_count(lanes_less(load(distances, at), cut))
+            even, odd = odd, even + where_less(load(distances, at), cut, splat(1), splat(0))
+        below = lane_sum(even + odd)
         if below <= size:
             low = middle
         if below >= size:

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import product
 from math import prod
 
 import numpy as np
 
-from mri_lra.core.arrays import Floats, Ints
+from mri_lra.core.arrays import Floats, Ints, Mask
 from mri_lra.core.threads import run_all
 from mri_lra.kernels.aggregation import move_into_box
+from mri_lra.kernels.air import Air
 from mri_lra.kernels.simd import LANES, QUAD, whole_vectors
 
 Triple = tuple[int, int, int]
@@ -39,6 +41,11 @@ class Grouping:
         The β of the Kaiser window that weights a patch's voxels; 0 weights them alike.
     nearest_first
         Whether a group's patches are ordered by their distance from the reference.
+    thinning
+        Unless it is 0, one reference in so many is left out, along diagonals and away from the
+        image's faces. Other groups nearly always cover its voxels.
+    smooth_guide
+        Whether the image that is matched on is so smooth that every other voxel will do.
     """
 
     patch: Triple
@@ -47,6 +54,8 @@ class Grouping:
     size: int
     taper: float = 0.0
     nearest_first: bool = False
+    thinning: int = 0
+    smooth_guide: bool = False
 
     def __post_init__(self) -> None:
         if min(*self.patch, *self.step, self.size) < 1:
@@ -69,6 +78,21 @@ class PatchGrid:
         self.last = _triple(np.subtract(self.shape, self.patch))
         self.window = _triple(np.minimum(2 * np.array(grouping.radius), self.last) + 1)
         self.size = min(grouping.size, prod(self.window))
+        self._thinning = grouping.thinning
+        # A checkerboard of the patch's voxels, or all of them.
+        self.compared = np.indices(self.patch).sum(axis=0) % (1 + grouping.smooth_guide) == 0
+
+    def is_reference(self, tile: Tile, air: Air | None = None) -> Mask:
+        """Which combinations of a tile's starts are used, flattened."""
+        used = np.ones([len(starts) for starts in tile], np.bool_)
+        if self._thinning:
+            starts = np.ix_(*tile)
+            diagonals = sum(-(-at // step) for at, step in zip(starts, self.step, strict=True))
+            used &= diagonals % self._thinning != 1
+            for at, last, window in zip(starts, self.last, self.window, strict=True):
+                if window > 1:  # few other groups reach the image's faces
+                    used |= (at == 0) | (at == last)
+        return used.ravel() & ~air.holds(tile, self.patch) if air else used.ravel()
 
     def split(self, extents: Triple) -> list[Tile]:
         """Tiles of at most about `extents` voxels, which depend on nothing but the shape."""
@@ -106,6 +130,8 @@ class PatchLayout(PatchGrid):
         self.nearest_first = grouping.nearest_first
         self.width = whole_vectors(prod(self.patch))
         self.voxels = flat_offsets(self.shape, *map(np.arange, self.patch))
+        x, z, y = np.meshgrid(self._quad_starts(), *map(range, self.patch[:2]), indexing="ij")
+        self._quad_places = np.stack([z, y, x]).reshape(3, -1).astype(np.int64)
         self.image_quads = self.quads(self.shape[1])
         self.tapers = tuple(_kaiser(n, grouping.taper) for n in self.patch)
         self.taper = self._quad_taper()
@@ -134,10 +160,9 @@ class PatchLayout(PatchGrid):
 
     def quads(self, height: int) -> Ints:
         """Each quad's offset in an image `height` rows high, and in the patch."""
-        x, z, y = np.meshgrid(self._quad_starts(), *map(range, self.patch[:2]), indexing="ij")
+        z, y, x = self._quad_places
         in_image = (z * height + y) * self.shape[2] + x
-        in_patch = (z * self.patch[1] + y) * self.patch[2] + x
-        return np.stack([in_image.ravel(), in_patch.ravel()], axis=1).astype(np.int64)
+        return np.stack([in_image, (z * self.patch[1] + y) * self.patch[2] + x], axis=1)
 
     def _quad_starts(self) -> Ints:
         # The last quad of a row ends with it, and so may overlap the one before.
@@ -150,5 +175,6 @@ class PatchLayout(PatchGrid):
         return np.einsum("qi,z,y->qzyi", along_x, *self.tapers[:2]).astype(np.float32).ravel()
 
 
+@lru_cache(maxsize=32)
 def _kaiser(length: int, beta: float) -> Floats:
     return np.kaiser(length, beta).astype(np.float32)

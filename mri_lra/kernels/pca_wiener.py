@@ -1,7 +1,8 @@
 """The Wiener filter in the principal components of a pilot group.
 
-With S the pilot's Gram matrix and v the noise, that filter is ``I - v * inv(S + v * I)``, so one
-inversion does the work of a full eigen-decomposition.
+With S the pilot's Gram matrix and v the noise, that filter is ``S inv(S + v I)``. A pilot has few
+components that matter, so a Cholesky factorisation with pivots is stopped early, at ``S ≈ L' L``
+with L of r rows. The filter is then ``L' inv(L L' + v I) L``, and only an r × r matrix is inverted.
 """
 
 from __future__ import annotations
@@ -9,139 +10,160 @@ from __future__ import annotations
 import numpy as np
 
 from mri_lra.core.arrays import Floats
-from mri_lra.kernels.algebra import centre_one, lower_product, multiply_one, shift_one
+from mri_lra.kernels.algebra import centre_one, multiply_one
+from mri_lra.kernels.inverse import PIVOTS, ROUNDING, negated_inverse
 from mri_lra.kernels.jit import kernel, step
 from mri_lra.kernels.simd import (
     LANES,
     aligned,
     fma,
+    lane_max,
     lane_sum,
+    lanes_less,
     load,
     load_splat,
+    lowest_bit,
+    maximum,
     peek,
     poke,
     splat,
     store,
 )
 
-PIVOTS = 8  # eliminated in one pass over the matrix
-# A group whose gains cannot add up to this is air or even tissue, and becomes its mean patch.
-_FEATURELESS = 0.35
-_ROUNDING = 4e-7  # of a Gram matrix's trace: what float32 cannot resolve
-
 
 @kernel
-def pca_wiener(noisy: Floats, pilot: Floats, noise: float, dct: tuple[Floats, Floats]) -> Floats:
+def pca_wiener(
+    noisy: Floats, pilot: Floats, noise: float, negligible: float, dct: tuple[Floats, Floats]
+) -> Floats:
     """Overwrite `pilot` with the filtered `noisy`; return the sum of each group's gains.
 
-    `noise` is a variance. In even tissue most of what is left of it sits in the mean patch, so
+    `noise` is a variance, and the gains of the components that are left out add up to at most
+    `negligible`. In even tissue most of what is left of it sits in the mean patch, so
     that is filtered too, in the basis `dct`. `noisy` is left centred.
     """
     count, size, width = noisy.shape
-    used = dct[0].shape[1]
-    matrix = aligned(width * width).reshape(width, width)
-    pending = aligned(2 * PIVOTS * width).reshape(2, PIVOTS, width)
-    means, spectra = aligned(2 * width).reshape(2, width), aligned(2 * width).reshape(2, width)
-    components = np.empty(count, np.float32)
+    used, allowed = dct[0].shape[1], noise * size
+    room = aligned(3 * width * width).reshape(3, width, width)
+    factor, analysis, synthesis = room[0], room[1], room[2]
+    weights, rows = aligned(size * width).reshape(size, width), aligned(4 * width).reshape(4, width)
+    matrix, pending = aligned(width * width), aligned(2 * PIVOTS * width)
+    gains = np.empty(count, np.float32)
     for group in range(count):
-        centre_one(noisy[group], means[0])
-        centre_one(pilot[group], means[1])
-        if _has_energy(pilot[group], _FEATURELESS * noise * size):
-            lower_product(matrix, pilot[group], pilot[group], False)
-            components[group] = _gram_to_filter(matrix, used, noise * size, pending)
-            multiply_one(pilot[group], noisy[group], matrix, used, width)
-        else:
-            components[group] = 0
-            for at in range(0, size * width, LANES):
-                store(pilot[group], at, splat(0))
-
-        multiply_one(spectra, means, dct[1][0], used, width)
-        for at in range(0, width, LANES):
-            power = load(spectra, width + at) * load(spectra, width + at)
-            store(spectra, at, load(spectra, at) * (power / (power + splat(noise / size))))
-        multiply_one(means, spectra, dct[0][0], used, width)
-        shift_one(pilot[group], means[0])
-    return components
-
-
-@step
-def _has_energy(group: Floats, least: float) -> bool:
-    total = splat(0)
-    for at in range(0, group.size, LANES):
-        total = fma(load(group, at), load(group, at), total)
-    return lane_sum(total) > least
+        patches, result = noisy[group], pilot[group]
+        centre_one(patches, rows[0])
+        centre_one(result, rows[1])
+        rank, energy = _factorise(factor, result, rows[2], rows[3], negligible * allowed, used)
+        gain, side = float(rank), (rank + LANES - 1) // LANES * LANES
+        if rank:
+            inverse = matrix[: side * side].reshape(side, side)
+            _clear(inverse[rank:])
+            _transpose(analysis, factor, rank, side)
+            multiply_one(inverse[:rank], factor, analysis, used, side)
+            steps = pending[: 2 * PIVOTS * side].reshape(2, PIVOTS, side)
+            negated_inverse(inverse, rank, allowed, steps)
+            multiply_one(synthesis[:rank], inverse, factor, rank, width)
+            multiply_one(weights, patches, analysis, used, side)
+            for k in range(rank):
+                gain += allowed * peek(inverse, k * side + k)
+        multiply_one(result, weights, synthesis, rank, width)
+        # Beside a very bright edge, the filter leaves alone what float32 cannot resolve.
+        unresolved = ROUNDING * energy / (ROUNDING * energy + allowed)
+        gains[group] = gain + unresolved * (used - rank)
+        _filter_mean(rows, dct[0][0], dct[1][0], used, noise / size)
+        _finish(result, patches, rows[0], unresolved)
+    return gains
 
 
 @step
-def negated_inverse(matrix: Floats, used: int, noise: float, pending: Floats) -> None:
-    """Turn the lower triangle of a Gram matrix S into the whole of ``-inv(S + noise * I)``.
+def _factorise(
+    factor: Floats, group: Floats, left: Floats, known: Floats, negligible: float, most: int
+) -> tuple[int, float]:
+    """Fill rows of L until the energy that is `left` in the voxels is negligible.
 
-    Where rounding would swamp `noise`, more is added. `pending` is ``(2, PIVOTS, width)`` of room.
+    Returns their number, and the group's whole energy. `known` is a row of room.
     """
-    width, energy = matrix.shape[0], 0.0
-    for i in range(used):
-        energy += matrix[i, i]
-    for i in range(width):
-        matrix[i, i] += noise + _ROUNDING * energy
-    for first in range(0, used, PIVOTS):
-        _mirror(matrix, first, first + PIVOTS)
-        _take_pivots(matrix, first, pending[0], pending[1])
-        lower_product(matrix, pending[0], pending[1], True)
-    _mirror(matrix, np.int64(0), width)
-
-
-@step
-def _gram_to_filter(matrix: Floats, used: int, noise: float, pending: Floats) -> float:
-    """Return the filter's trace. Where rounding would swamp `noise`, it tends to the identity."""
-    width, trace = matrix.shape[0], 0.0
-    negated_inverse(matrix, used, noise, pending)
-    for at in range(0, used * width, LANES):
-        store(matrix, at, splat(noise) * load(matrix, at))
-    for i in range(used):
-        matrix[i, i] += 1
-        trace += matrix[i, i]
-    return trace
-
-
-@step
-def _take_pivots(matrix: Floats, first: int, rows: Floats, scaled: Floats) -> None:
-    """Prepare eight steps of the sweep operator, which leaves a symmetric matrix as -inverse.
-
-    A step clears row and column k and subtracts ``r r' / pivot``, where r is that row with -1 in
-    the pivot's place. The subtractions are put off, so earlier ones are applied to r alone.
-    """
-    width = matrix.shape[0]
-    for n in range(PIVOTS):
-        k, own = first + n, n * width
+    size, width = group.shape
+    for column in range(0, width, LANES):
+        even = odd = splat(0)
+        for at in range(column, size * width, width):
+            even, odd = odd, fma(load(group, at), load(group, at), even)
+        store(left, column, even + odd)
+    energy = 0.0
+    for rank in range(most):
+        total = top = splat(0)
         for column in range(0, width, LANES):
-            row = load(matrix, k * width + column)
-            for earlier in range(0, own, width):
-                row = fma(load_splat(rows, earlier + k), load(scaled, earlier + column), row)
-            store(rows, own + column, row)
-            store(matrix, k * width + column, splat(0))
-        factor = splat(-1) / load_splat(rows, own + k)
+            total, top = total + load(left, column), maximum(top, load(left, column))
+        energy, largest = max(energy, lane_sum(total)), lane_max(top)
+        if not lane_sum(total) > negligible + ROUNDING * energy:
+            return rank, energy
+        pivot, below = np.int64(0), splat(np.float32(0.999) * largest)
         for column in range(0, width, LANES):
-            unit = load(_UNIT, LANES + min(max(column - k, -LANES), 1))
-            row = fma(load(rows, own + column), splat(1) - unit, -unit)
-            store(rows, own + column, row)
-            store(scaled, own + column, row * factor)
-        for earlier in range(0, own, width):
-            poke(rows, earlier + k, 0)
-            poke(scaled, earlier + k, 0)
-        for later in range(k + 1, first + PIVOTS):
-            poke(matrix, later * width + k, 0)
-    for i in range(width):
-        for k in range(first, first + PIVOTS):
-            poke(matrix, i * width + k, 0)
-
-
-_UNIT = (np.arange(3 * LANES) == LANES).astype(np.float32)
+            bits = lanes_less(below, load(left, column))
+            pivot = column + lowest_bit(bits) if bits else pivot
+        _combine(factor[rank], group, size, group, pivot, width)
+        _combine(known, factor, rank, factor, pivot, width)
+        scale = splat(1 / np.sqrt(peek(left, pivot)))
+        for column in range(0, width, LANES):
+            row = (load(factor, rank * width + column) - load(known, column)) * scale
+            store(factor, rank * width + column, row)
+            store(left, column, maximum(fma(-row, row, load(left, column)), splat(0)))
+    return most, energy
 
 
 @step
-def _mirror(matrix: Floats, first: int, end: int) -> None:
-    """Complete these rows of a symmetric matrix from its lower triangle."""
-    width = matrix.shape[0]
-    for row in range(first, end):
-        for column in range((row // LANES + 1) * LANES, width):
-            poke(matrix, row * width + column, peek(matrix, column * width + row))
+def _combine(
+    out: Floats, rows: Floats, count: int, weights: Floats, first: int, stride: int
+) -> None:
+    """The sum of `count` rows, weighted by every `stride`-th of `weights` from `first` on."""
+    width = out.size
+    for c0 in range(0, width, 4 * LANES):
+        last = width - LANES
+        c1, c2, c3 = min(c0 + LANES, last), min(c0 + 2 * LANES, last), min(c0 + 3 * LANES, last)
+        s0 = s1 = s2 = s3 = splat(0)
+        for n in range(count):
+            weight, at = load_splat(weights, first + n * stride), n * width
+            s0, s1 = fma(weight, load(rows, at + c0), s0), fma(weight, load(rows, at + c1), s1)
+            s2, s3 = fma(weight, load(rows, at + c2), s2), fma(weight, load(rows, at + c3), s3)
+        store(out, c0, s0)
+        store(out, c1, s1)
+        store(out, c2, s2)
+        store(out, c3, s3)
+
+
+@step
+def _clear(values: Floats) -> None:
+    for at in range(0, values.size, LANES):
+        store(values, at, splat(0))
+
+
+@step
+def _transpose(turned: Floats, factor: Floats, rank: int, side: int) -> None:
+    """The first `rank` rows as columns, with zeros up to column `side`."""
+    width = factor.shape[1]
+    for voxel in range(width):
+        store(turned, voxel * width + side - LANES, splat(0))
+        for k in range(rank):
+            poke(turned, voxel * width + k, peek(factor, k * width + voxel))
+
+
+@step
+def _filter_mean(rows: Floats, dct: Floats, transposed: Floats, used: int, noise: float) -> None:
+    """Shrink the mean patch in row 0 by the pilot's in row 1. Rows 2 and 3 are room."""
+    width, zero, one = rows.shape[1], np.int64(0), np.int64(1)
+    _combine(rows[2], transposed, used, rows, zero, one)
+    _combine(rows[3], transposed, used, rows, width, one)
+    for at in range(2 * width, 3 * width, LANES):
+        power = load(rows, width + at) * load(rows, width + at)
+        store(rows, at, load(rows, at) * (power / (power + splat(noise))))
+    _combine(rows[0], dct, used, rows, 2 * width, one)
+
+
+@step
+def _finish(negated: Floats, centred: Floats, mean: Floats, kept: float) -> None:
+    """``mean + kept * centred - (1 - kept) * negated``, in place of `negated`."""
+    width = negated.shape[1]
+    for column in range(0, width, LANES):
+        offset = load(mean, column)
+        for at in range(column, negated.size, width):
+            rest = fma(splat(kept), load(centred, at), offset)
+            store(negated, at, fma(splat(kept - 1), load(negated, at), rest))

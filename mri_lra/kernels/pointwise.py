@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mri_lra.core.arrays import Floats
-from mri_lra.kernels.jit import kernel
+from mri_lra.kernels.jit import kernel, plain_kernel
 
 
-@kernel
+@plain_kernel
 def look_up(values: Floats, table: Floats, first: float, per_unit: float) -> None:
     """Replace each of a run of values by linear interpolation in an evenly spaced table.
 

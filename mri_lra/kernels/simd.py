@@ -236,18 +236,13 @@ def lowest_bit(_: Any, bits: Any) -> Any:
     )
 
 
-@intrinsic
-def bit_count(_: Any, bits: Any) -> Any:
-    return types.int64(types.int64), lambda _, builder, __, args: builder.ctpop(args[0])
-
-
 def whole_vectors(count: int) -> int:
     """`count` rounded up to a multiple of the vector width."""
     return -(-count // LANES) * LANES
 
 
 @kernel
-def aligned(size: int) -> Floats:
+def aligned(size: int | np.int64) -> Floats:
     """An uninitialised array that starts on a cache line, so that no vector straddles two."""
     raw = np.empty(size + LANES, np.float32)
     skip = (LANES - np.int64(raw.ctypes.data) // 4 % LANES) % LANES

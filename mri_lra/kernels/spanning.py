@@ -13,8 +13,8 @@ import numpy as np
 
 from mri_lra.core.arrays import Floats, Ints
 from mri_lra.kernels.algebra import centre_one, lower_product, multiply_one
+from mri_lra.kernels.inverse import PIVOTS, negated_inverse
 from mri_lra.kernels.jit import kernel, step
-from mri_lra.kernels.pca_wiener import PIVOTS, negated_inverse
 from mri_lra.kernels.simd import LANES, aligned, fma, load, peek, poke, splat, store, where_less
 
 # Fitted: the variance that the group's mean patch is shrunk against, in units of its own noise.
@@ -63,7 +63,7 @@ def spanning_wiener(
             power = load(expected, at) * load(expected, at)
             store(mean, at, load(mean, at) * power / (power + splat(MEAN_NOISE / size)))
         _transpose(turned, basis)
-        lower_product(matrix, turned, turned, False)
+        lower_product(matrix, turned, turned, np.bool_(False))
         negated_inverse(matrix, size, noise * size, pending)
         multiply_one(overlaps, group, turned, length, side)
         multiply_one(mixture, overlaps, matrix, size, side)

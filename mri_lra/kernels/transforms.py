@@ -1,7 +1,8 @@
-"""Fixed orthonormal transforms, as matrices for `algebra.multiply`."""
+"""Fixed transforms as matrices. At the sizes of a scan, a product is as quick as an FFT."""
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from functools import lru_cache
 from typing import Any
 
@@ -39,6 +40,30 @@ def dct_matrix(size: int) -> Doubles:
     """The orthonormal DCT-II, one frequency to a row."""
     rows = np.cos(np.pi * np.outer(np.arange(size), np.arange(size) + 0.5) / size)
     return rows / np.linalg.norm(rows, axis=1, keepdims=True)
+
+
+def convolved(image: Floats, weights: tuple[float, ...], axes: Iterable[int]) -> Floats:
+    """Filter these axes with symmetric `weights`, mirroring the image at its ends.
+
+    SciPy does the same, but importing it takes as long as denoising a small scan.
+    """
+    for axis in axes:
+        image = along(_convolution(image.shape[axis], weights), image, axis)
+    return image
+
+
+@lru_cache(maxsize=16)
+def _convolution(size: int, weights: tuple[float, ...]) -> Floats:
+    padded = np.pad(np.eye(size), ((len(weights) // 2,) * 2, (0, 0)), "symmetric")
+    rows = sum(weight * padded[n : n + size] for n, weight in enumerate(weights))
+    return np.asarray(rows / sum(weights), np.float32)
+
+
+def along(matrix: Floats, image: Floats, axis: int) -> Floats:
+    """`matrix` times every line of `image` along this axis."""
+    if axis == image.ndim - 1:
+        return image @ matrix.T
+    return np.moveaxis(matrix @ np.moveaxis(image, axis, -2), -2, axis)
 
 
 def _pair(matrix: Doubles) -> tuple[Floats, Floats]:

@@ -16,10 +16,11 @@ from numpy.typing import NDArray
 
 from mri_lra.core.arrays import Floats
 from mri_lra.core.threads import ordered_map, run_all
+from mri_lra.kernels.transforms import convolved
 
 # The components that patches are matched on. Fitted: a tensor has six, and more gained nothing.
 GUIDES = 6
-_GUIDE_BLUR = 0.6  # fitted, in voxels
+_GUIDE_BLUR = (0.004, 0.25, 1, 0.25, 0.004)  # fitted: a Gaussian with an SD of 0.6 voxels
 _CHUNK = 8192  # voxels in one job
 
 
@@ -67,16 +68,14 @@ class PrincipalAxes:
         return mix(self.vectors.T, images, threads, images)
 
 
-def guide(images: Floats, volume: bool) -> Floats:
+def guide(images: Floats, volume: bool, threads: int) -> Floats:
     """The leading component images, each blurred as far as it is noise."""
-    from scipy.ndimage import gaussian_filter
 
-    leading = images[:GUIDES]
-    blurred: Floats = gaussian_filter(leading, (0, _GUIDE_BLUR * volume, _GUIDE_BLUR, _GUIDE_BLUR))
-    for smooth, sharp in zip(blurred, leading, strict=True):
-        variance = float(sharp.var())
-        smooth += (1 - 1 / max(variance, 1)) ** 2 * (sharp - smooth)
-    return blurred
+    def blurred(sharp: Floats) -> Floats:
+        smooth = convolved(sharp, _GUIDE_BLUR, range(not volume, 3))
+        return smooth + (1 - 1 / max(float(sharp.var()), 1)) ** 2 * (sharp - smooth)
+
+    return np.stack(list(ordered_map(blurred, images[:GUIDES], threads)))
 
 
 def mix(matrix: Floats, source: Floats, threads: int, target: Floats | None = None) -> Floats:

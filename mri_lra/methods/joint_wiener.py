@@ -39,10 +39,15 @@ _TILE, _FLAT_TILE, _ROWS_AT_ONCE = (12, 27, 36), (1, 64, 64), 16
 
 
 def refine(
-    series: Floats, pilot: Floats, axes: PrincipalAxes, group: int, noise: float, context: Context
+    series: Floats,
+    pilot: Floats,
+    axes: PrincipalAxes,
+    grouping: Grouping,
+    noise: float,
+    context: Context,
 ) -> Floats:
     """Filter `series`, given `pilot`, an estimate of its component images, which is overwritten."""
-    grid = PatchGrid(series.shape[1:], _grouping(len(series), group, context.volume))
+    grid = PatchGrid(series.shape[1:], grouping)
     tiles = grid.split(_TILE if context.volume else _FLAT_TILE)
     noise *= min(len(series) / _FULL_NOISE_VOLUMES, 1)
     work = partial(_filter_tile, grid, series, pilot, axes, noise)
@@ -68,7 +73,7 @@ def refine(
     return pilot
 
 
-def _grouping(channels: int, size: int, volume: bool) -> Grouping:
+def grouping(channels: int, size: int, volume: bool) -> Grouping:
     few = channels < _FEW_VOLUMES
     if volume:
         patch, step = ((3, 3, 3), (3, 3, 3)) if few else ((2, 3, 3), (3, 4, 4))
@@ -77,7 +82,12 @@ def _grouping(channels: int, size: int, volume: bool) -> Grouping:
 
 
 def _filter_tile(
-    grid: PatchGrid, series: Floats, pilot: Floats, axes: PrincipalAxes, noise: float, tile: Tile
+    grid: PatchGrid,
+    series: Floats,
+    pilot: Floats,
+    axes: PrincipalAxes,
+    noise: float,
+    tile: Tile,
 ) -> tuple[tuple[slice, ...], Floats, Floats]:
     """The box that a tile's groups touch, and their weighted sums and votes in it.
 
@@ -88,7 +98,10 @@ def _filter_tile(
     channels, voxels = len(series), prod(extent)
     guide = np.append(pilot[:GUIDES, *box], np.zeros(LANES, np.float32))
     references = flat_offsets(extent, *(s - first for s, first in zip(tile, corner, strict=True)))
-    patches, _ = match(guide, extent, grid.patch, grid.window, references, grid.size, False)
+    references = references[grid.is_reference(tile)]
+    patches, _ = match(
+        guide, extent, grid.patch, grid.window, grid.compared, references, grid.size, False
+    )
 
     flat = [np.zeros(voxels * channels + LANES, np.float32) for _ in range(3)]
     noisy, estimate, sums = (values[:-LANES].reshape(extent[0], -1, channels) for values in flat)

@@ -33,6 +33,8 @@ class Context:
     contrast
         The SD of the noise-free image over that of the noise. A typical 8-bit photograph with
         noise of SD s has a contrast near 50 / s.
+    floor
+        The mean of pure noise in the image, if that is known.
     threads
         The most threads to use.
     progress
@@ -42,6 +44,7 @@ class Context:
     volume: bool = False
     preset: Preset = "default"
     contrast: float = 5.0
+    floor: float | None = None
     threads: int = 1
     progress: Callable[[float], object] = _ignore
 

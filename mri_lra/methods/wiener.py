@@ -11,12 +11,13 @@ from mri_lra.kernels.pca_wiener import pca_wiener
 from mri_lra.kernels.transforms import dct_pair, haar_pair
 
 
-def in_pilot_basis(groups: Groups, noise: float) -> tuple[Floats, Floats]:
+def in_pilot_basis(groups: Groups, noise: float, negligible: float = 0.0) -> tuple[Floats, Floats]:
     """Filter in the principal components of the pilot group.
 
     `noise` is the variance to allow for. Under 1 makes up for the energy that the pilot has lost.
+    Components whose gains add up to `negligible` may be dropped.
     """
-    components = pca_wiener(groups.noisy, groups.pilot, noise, dct_pair(groups.patch))
+    components = pca_wiener(groups.noisy, groups.pilot, noise, negligible, dct_pair(groups.patch))
     return groups.pilot, 1 / (components + np.float32(2))
 
 

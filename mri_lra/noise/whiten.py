@@ -8,12 +8,14 @@ acquired, and there every method's assumption of white noise holds.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import lru_cache, partial
 from math import prod
 
 import numpy as np
 
 from mri_lra.core.arrays import Floats
 from mri_lra.core.threads import run_all
+from mri_lra.kernels.transforms import along, convolved, dct_matrix
 from mri_lra.noise.model import Spectrum
 
 # Fitted, of the strongest band's power. Weaker frequencies hold more leakage than measured noise.
@@ -26,7 +28,7 @@ _LEAST_POWER = 0.5
 # bright tissue has from rounding and from the image's borders.
 _LEAKAGE_IN_AIR, _LEAST_LEAKAGE = 0.5, 0.02
 _NEAR_FLOOR = 1.5  # Fitted: up to this many times the floor, tissue leaks as air does.
-_ENERGY_WINDOW = 5  # Chosen, in voxels.
+_ENERGY_WEIGHTS = (1,) * 5  # Chosen.
 _CHUNK = 1 << 17  # Chosen: this many voxels fit in the cache.
 
 
@@ -48,6 +50,11 @@ class Whitener:
         for axis, amplitudes in self._amplitudes.items():
             image = self._refilter(image, axis, np.reciprocal(amplitudes), amplitudes.size)
         return image
+
+    def level(self, constant: float) -> float:
+        """What `whiten` makes of an image that has this value everywhere."""
+        gains = (np.sqrt(self._shape[axis] / a.size) / a[0] for axis, a in self._amplitudes.items())
+        return constant * float(prod(gains))
 
     def restore(
         self, denoised: Floats, white: Floats, original: Floats, floor: float = 0.0
@@ -76,15 +83,17 @@ class Whitener:
         return image
 
     def _refilter(self, image: Floats, axis: int, gains: Floats, length: int) -> Floats:
-        from scipy.fft import dct, idct
-
-        def convert(part: Floats) -> Floats:
-            spectrum = dct(np.moveaxis(part, axis, -1), norm="ortho")[..., : gains.size] * gains
-            return np.moveaxis(idct(spectrum, n=length, norm="ortho"), -1, axis)
-
+        convert = partial(along, _refiltering(tuple(gains), image.shape[axis], length), axis=axis)
         result = np.empty((*image.shape[:axis], length, *image.shape[axis + 1 :]), np.float32)
         _in_chunks(convert, image, result, 2 if axis == 1 else 1, self._threads)
         return result
+
+
+@lru_cache(maxsize=16)
+def _refiltering(gains: tuple[float, ...], before: int, after: int) -> Floats:
+    """The matrix that scales the first DCT coefficients by `gains`, and drops the rest."""
+    analysis, synthesis = (dct_matrix(n)[: len(gains)] for n in (before, after))
+    return ((synthesis.T * gains) @ analysis).astype(np.float32)
 
 
 def _in_chunks(
@@ -110,7 +119,5 @@ def _passband_amplitudes(power: Spectrum, length: int) -> Floats:
 
 def _structure(dropped: Floats, leakage: Floats) -> Floats:
     """What noise cannot explain among a slice's dropped frequencies, such as a mask's edge."""
-    from scipy.ndimage import uniform_filter
-
-    energy = np.maximum(uniform_filter(np.square(dropped), _ENERGY_WINDOW), leakage)
-    return dropped * (1 - leakage / energy)
+    energy = np.maximum(convolved(np.square(dropped), _ENERGY_WEIGHTS, (0, 1)), leakage)
+    return np.asarray(dropped * (1 - leakage / energy), np.float32)

@@ -19,14 +19,16 @@ def flat(array):
     return np.append(array, np.zeros(LANES)).astype(np.float32)
 
 
-@given(st.integers(1, 6), patch_shapes, seeds)
-def test_matching_sums_the_distances_of_all_channels(channels, patch, seed):
-    images = np.random.default_rng(seed).integers(0, 256, (channels, *SHAPE)) / 128
+@given(st.integers(1, 6), patch_shapes, st.sampled_from([0.5, 1]), seeds)
+def test_matching_sums_the_compared_voxels_of_all_channels(channels, patch, share, seed):
+    rng = np.random.default_rng(seed)
+    images, compared = rng.integers(0, 256, (channels, *SHAPE)) / 128, rng.random(patch) < share
+    compared[0, 0, 0] = True
     patches = sliding_window_view(images, patch, axis=(1, 2, 3))
     window = patches.shape[1:4]
     places = flat_offsets(SHAPE, *map(np.arange, window))
-    found, distances = match(flat(images), SHAPE, patch, window, places[:1], 12, True)
-    plain = np.square(patches - patches[:, :1, :1, :1]).sum(axis=(0, 4, 5, 6)).ravel()
+    found, distances = match(flat(images), SHAPE, patch, window, compared, places[:1], 12, True)
+    plain = np.square(patches - patches[:, :1, :1, :1])[..., compared].sum(axis=(0, 4)).ravel()
     np.testing.assert_array_equal(distances[0, 1:], np.sort(plain)[1:12])
     np.testing.assert_array_equal(plain[np.searchsorted(places, found[0])], np.sort(plain)[:12])
 

@@ -95,13 +95,25 @@ def test_pca_wiener_is_the_filter_in_the_eigenbasis(shape, seed, strength):
     gains, spectrum = values / (values + size), fft.dct(means, norm="ortho")
     expected = centred @ (vectors * gains[:, None]) @ vectors.mT
     expected += fft.idct(spectrum**3 / (spectrum**2 + 1 / size), norm="ortho")
-    components = pca_wiener(groups.copy(), groups, 1.0, dct_pair((n,)))
+    components = pca_wiener(groups.copy(), groups, 1.0, 0.0, dct_pair((n,)))
     np.testing.assert_allclose(groups[..., :n], expected, atol=0.1)
     np.testing.assert_allclose(components, gains.sum(1), atol=0.1 * n)
+
+
+@given(seeds, st.floats(0.05, 1))
+def test_pca_wiener_drops_no_more_gain_than_is_negligible(seed, negligible):
+    noisy = random_groups((16, 42, 64), seed)
+    pilot = 0.1 * noisy  # strong components, and a tail of faint ones
+    whole, cut = (
+        pca_wiener(noisy.copy(), pilot.copy(), 1.0, limit, dct_pair((64,)))
+        for limit in (0.0, negligible)
+    )
+    assert (whole - cut > 0).all()
+    assert (whole - cut <= negligible + 0.01).all()
 
 
 def test_pca_wiener_does_no_harm_beyond_float32_range():
     original = random_groups((16, 64, 48), 0, strength=1e5)
     groups = original.copy()
-    pca_wiener(original.copy(), groups, 1.0, dct_pair((48,)))
+    pca_wiener(original.copy(), groups, 1.0, 0.0, dct_pair((48,)))
     assert np.abs(groups - original).max() < 2

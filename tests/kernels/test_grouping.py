@@ -76,6 +76,20 @@ def test_identity_filter_returns_any_image_even_with_ties(shape, grouping, level
     np.testing.assert_allclose(filter_groups(image, grouping, unchanged), image, atol=1e-5)
 
 
+@pytest.mark.parametrize("thinning", [3, 4])
+def test_thinning_leaves_out_its_share_of_the_groups_and_loses_no_voxel(thinning):
+    image = np.random.default_rng(0).normal(size=(1, 96, 96)).astype(np.float32)
+    counts = []
+
+    def counted(groups):
+        counts.append(len(groups.noisy))
+        return unchanged(groups)
+
+    grouping = Grouping((1, 4, 4), (1, 4, 4), (0, 3, 3), 2, thinning=thinning)
+    np.testing.assert_allclose(filter_groups(image, grouping, counted), image, atol=1e-5)
+    assert sum(counts) == pytest.approx(24 * 24 - 22 * 22 / thinning, abs=1)  # the rim is kept
+
+
 def test_a_filter_that_changes_the_shape_is_refused():
     image = np.random.default_rng(0).normal(size=(1, 12, 12)).astype(np.float32)
     grouping = Grouping((1, 4, 4), (1, 4, 4), (0, 2, 2), 4)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import fft
+from scipy import fft, ndimage
 from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
 import mri_lra
@@ -29,7 +29,7 @@ def plain_low_rank(noisy, _):
 
 def plain_pca_wiener(noisy, pilot):
     values, vectors = np.linalg.eigh(np.cov(pilot.T, bias=True))
-    gains = values / (values + 0.8) * (values.sum() > 0.35 * 0.8)
+    gains = values / (values + 0.8)
     mean, pilot_mean = (group.mean(0, dtype=float).reshape(-1, 4, 4) for group in (noisy, pilot))
     power = fft.dctn(pilot_mean, norm="ortho") ** 2
     mean = fft.idctn(fft.dctn(mean) * power / (power + 0.8 / len(noisy))).ravel()
@@ -58,7 +58,7 @@ def test_matches_the_plain_version(depth, wiener):
     sizes = {"patch": 4, "patch_depth": depth, "step": 3, "group": 32, "radius": 4}
     second = {f"wiener_{name}": value for name, value in sizes.items()}
     settings = apcas.ApcasSettings(
-        **sizes, **second, radius_depth=depth - 1, wiener=wiener, wiener_noise=0.8
+        **sizes, **second, radius_depth=depth - 1, wiener=wiener, wiener_noise=0.8, shortcuts=False
     )
     grouping = Grouping((depth, 4, 4), (3, 3, 3), (depth - 1, 4, 4), 32, taper=2)
     context = Context(volume=depth > 1)
@@ -99,6 +99,48 @@ def test_the_wiener_stage_adds_quality_on_a_head(sample_data, mode, sigma):
     options = {"sigma": sigma, "noise": "gaussian", "mode": mode}
     one_stage = gain_db(noisy, denoised(noisy, wiener="none", **options), clean)
     assert gain_db(noisy, denoised(noisy, **options), clean) >= one_stage
+
+
+@pytest.mark.parametrize("mode", ["slice", "volume"])
+def test_the_shortcuts_cost_next_to_nothing_in_tissue_or_air(sample_data, mode):
+    clean = mri_lra.read(sample_data / "head_clean.nii.gz")[0].data[..., :8]
+    noisy = with_noise(clean, 20)
+    options = {"sigma": 20, "noise": "gaussian", "mode": mode}
+    quick, slow = (denoised(noisy, set={"shortcuts": on}, **options) for on in (True, False))
+    tissue = clean > 0
+    assert not np.array_equal(quick, slow)
+    assert rms((quick - clean)[tissue]) < 1.012 * rms((slow - clean)[tissue])  # 0.1 dB
+    assert rms(quick[~tissue]) < 0.1 * 20
+
+
+def rician(clean):
+    noise = np.random.default_rng(1).normal(size=(2, *clean.shape))
+    return np.float32(np.hypot(clean + noise[0], noise[1]))
+
+
+@pytest.mark.parametrize(("mode", "depth"), [("slice", 8), ("volume", 24)])
+def test_the_air_beside_a_bright_curved_object_gets_no_speck(mode, depth):
+    x, y, z = np.indices((96, 96, depth))
+    inside = ((x - 48) / 24) ** 2 + ((y - 48) / 28) ** 2 + ((z - 12) / 30) ** 2 < 1
+    noisy = rician(ndimage.gaussian_filter(300.0 * inside, 0.6))
+    air = denoised(noisy, sigma=1, noise="rician", mode=mode)[
+        ndimage.distance_transform_edt(~inside) > 4
+    ]
+    assert np.abs(air - np.median(air)).max() < 0.8
+
+
+def test_a_faint_membrane_in_air_stays_whole():
+    clean = np.zeros((96, 96, 12))
+    clean[4:30, 8:-8], clean[63, 8:88] = 15, 2
+    membrane = denoised(rician(clean), sigma=1, noise="rician", mode="volume")[63, 12:84]
+    assert membrane.mean() > 1.8
+    assert membrane.mean(axis=1).min() > 1.2
+
+
+def test_no_voxel_of_an_even_volume_is_left_noisy():
+    noisy = with_noise(np.full((96, 96, 32), 10.0), 1)
+    result = denoised(noisy, sigma=1, noise="gaussian", mode="volume", detail_guard=False)
+    assert np.abs(result - 10).max() < 0.7
 
 
 @pytest.mark.parametrize("options", [{}, PAPER_FORM], ids=["default", "paper"])
