@@ -41,8 +41,8 @@ def accuracy(rng: np.random.Generator, lowest: float, highest: float) -> None:
                 "ghosting (points)": pair.ghosting - flood.ghosting(snr),
                 "ghost amplitude (points)": pair.ghost_amplitude - flood.ghost,
                 "SNR by subtraction (%)": 100 * (pair.snr / snr - 1),
-                "SNR by noise map (%)": 100 * (lone.snr / snr - 1),
-                "SNR by noise map, with ringing (%)": 100 * (ringing.snr / snr - 1),
+                "SNR by single scan (%)": 100 * (lone.snr / snr - 1),
+                "SNR by single scan, with ringing (%)": 100 * (ringing.snr / snr - 1),
             }
         )
     for name in errors[0]:

@@ -5,23 +5,24 @@ from __future__ import annotations
 import os
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from mri_lra.api.inputs import Inputs, is_path
-from mri_lra.api.plan import Plan
-from mri_lra.core.outcome import Reason
+from mri_lra.api.plan import Plan, was_an_image
+from mri_lra.core.outcome import Outcome, Reason
 from mri_lra.errors import InputError
-from mri_lra.io.contents import Contents
+from mri_lra.io.contents import Contents, Group, Series
 from mri_lra.io.discovery import discover
 from mri_lra.io.files.names import volume_format
-from mri_lra.phantom.lines import same_setup
+from mri_lra.io.occasion import Occasion
+from mri_lra.io.occasion_reader import group_occasion
+from mri_lra.phantom.reading import Reading
 from mri_lra.phantom.recognise import Subject
-from mri_lra.phantom.records import LeftOut, Reading
+from mri_lra.phantom.records import LeftOut, Unmeasured
 from mri_lra.phantom.survey import Rejection
-
-_UNREADABLE = "it cannot be read"
+from mri_lra.phantom.unmeasured import UNREADABLE, damaged, spoilt, with_standing
 
 
 def open_all(inputs: Inputs, sources: Sequence[Any], spacing: Sequence[float] | None) -> Contents:
@@ -52,33 +53,62 @@ def _is_loose_file(source: object) -> bool:
     return not (volume_format(path) or path.suffix.lower() == ".zip" or path.name == "DICOMDIR")
 
 
-def unreadable(name: str, error: str) -> LeftOut:
-    return LeftOut(name=name, reason=_UNREADABLE, failed=True, error=str(error))
+@dataclass(frozen=True)
+class Damage:
+    """A series that cannot be read, or a file that belongs to none."""
+
+    name: str
+    error: str
+    series: Series | None = None
+
+    def left_out(self) -> LeftOut:
+        return LeftOut(name=self.name, reason=UNREADABLE, failed=True, error=self.error)
+
+    def unmeasured(self, known: Sequence[Reading], latest: str | None) -> Unmeasured:
+        """`latest` is the run's last day, to which a file without a header is taken to belong."""
+        if (series := self.series) is None:
+            return replace(damaged(self.name, None, "", Occasion(), ()), after=latest)
+        occasion = group_occasion(Group(series, list(series.stacks), [], []))
+        unmeasured = damaged(self.name, series.number, series.description, occasion, known)
+        return unmeasured if occasion.day else replace(unmeasured, after=latest)
 
 
-def explained(rejection: Rejection, known: Sequence[Reading], new: Collection[str]) -> LeftOut:
-    """A fault can spoil a QA scan past recognition, and that must not pass for a quiet week."""
-    header, item = rejection.header, rejection.left_out
-    alike = [reading for reading in known if same_setup(reading, header)]
-    if not (alike and header.date and header.protocol) or any(r.date == header.date for r in alike):
-        return item
-    reason = f"{item.reason}; yet it has the protocol of a QA scan, so look at its images"
-    if rejection.subject is Subject.PERSON:
-        return replace(item, reason=reason)
-    # Like an old failure, it must not fail every later run on the same folder.
-    outlived = any((r.date or "") > header.date and r.key not in new for r in alike)
-    return replace(item, reason=reason, date=header.date, failed=not outlived)
+def damage_in(plan: Plan) -> Iterator[Damage]:
+    """What the headers already show to be unreadable."""
+    broken = [series for series in plan.contents.series if series.damage]
+    for outcome in plan.failures:
+        series = next((one for one in broken if one.damage == outcome.reason), None)
+        yield Damage(outcome.name, str(outcome.reason), series)
+    for file in filter(_is_damaged, plan.contents.ignored):
+        yield Damage("a file or folder", f"{file.name}: {file.reason}")
+
+
+def _is_damaged(file: Outcome) -> bool:
+    return file.why is Reason.UNREADABLE or was_an_image(file)
+
+
+def explained(
+    rejection: Rejection, known: Sequence[Reading], new: Collection[str]
+) -> tuple[LeftOut, Unmeasured | None]:
+    """A rejected stack, and its record as unmeasured if it is a QA scan."""
+    item, person = rejection.left_out, rejection.subject is Subject.PERSON
+    unmeasured = spoilt(
+        item.name, item.reason, rejection.header, known, person=person, repeat=rejection.repeat
+    )
+    if unmeasured is None:
+        return item, None
+    unmeasured = with_standing(unmeasured, known, new)
+    return unmeasured.left_out(), unmeasured
 
 
 def not_planned(plan: Plan) -> Iterator[LeftOut]:
     """Files are counted, not named: a path may name a patient."""
     yield from (LeftOut(name=outcome.name, reason=outcome.reason) for outcome in plan.skipped)
-    yield from (unreadable(outcome.name, outcome.reason) for outcome in plan.failures)
     counts = Counter[str]()
     for file in plan.contents.ignored:
-        if file.why is Reason.UNREADABLE:
-            yield unreadable("a file or folder", f"{file.name}: {file.reason}")
-        elif volume_format(Path(file.name)):
+        if _is_damaged(file):
+            continue
+        if volume_format(Path(file.name)):
             counts["volume files beside DICOM; name them to measure them"] += 1
         elif file.why is not Reason.DICOMDIR:
             counts[file.why.value] += 1

@@ -66,10 +66,11 @@ def command(
     """Measure SNR, uniformity and ghosting on phantom scans, against limits and a baseline.
 
     It recognises flood phantoms, the ACR phantom and bottles, and finds repeats and noise scans.
+    It looks for gross artefacts, and gives the fBIRN stability figures of a time series.
     The exit status is 3 if a limit failed, and otherwise 1 if a scan could not be measured.
     """
     from mri_lra.api.qa import phantom_qa
-    from mri_lra.phantom.records import Verdict
+    from mri_lra.phantom.status import Verdict
 
     with progress_bar("Measuring", quiet) as progress:
         result = phantom_qa(sources or (), rois=roi, progress=progress, **keywords)
@@ -92,39 +93,58 @@ def command(
 
 
 def _print_result(result: QaResult) -> None:
-    from mri_lra.report.phantom.facts import setup_heading
+    from mri_lra.report.phantom.facts import setup_heading, unmeasured_label
 
     def setup(scan: QaScan) -> str:
         return setup_heading(scan.reading, result)
 
     for title, scans in groupby(sorted(result.scans, key=setup), setup):
         print(printable(title), end="\n\n")
-        _print_scans(list(scans))
-    print(f"Verdict: {result.verdict}")
+        _print_scans(list(scans), result)
+    for item in result.unmeasured:
+        _print_remark(item.status, f"{unmeasured_label(item)}: {item.reason}.")
+    if result.unmeasured:
+        print()
+    print(result.tally)
+    print(f"Verdict: {result.status}")
 
 
-def _print_scans(scans: list[QaScan]) -> None:
+def _print_scans(scans: list[QaScan], result: QaResult) -> None:
     from mri_lra.core.formatting import figure
     from mri_lra.phantom.records import MAIN_COLUMNS, SCAN_COLUMNS
-    from mri_lra.report.phantom.facts import concern_lines, interval_text, when_text
+    from mri_lra.report.phantom.facts import (
+        STABILITY_COLUMNS,
+        concern_lines,
+        interval_text,
+        scan_word,
+        when_text,
+    )
 
     columns = SCAN_COLUMNS | {
         "date": Column("Date", lambda scan: when_text(scan.reading)),
         "series": Column("Series", lambda scan: scan.series[:24], optional=True),
         "interval": Column("95% interval", lambda scan: interval_text(scan.reading)),
         "normalised": Column("Normalised", lambda scan: figure(scan.normalised_snr, 4)),
+        "verdict": Column("Verdict", lambda scan: scan_word(scan, result)),
     }
     snr, *others = MAIN_COLUMNS
     keys = ("date", "series", "part", "method", snr, "interval", "normalised", *others, "verdict")
     show_table(Table(columns, scans).only(*keys))
+    if runs := [scan for scan in scans if scan.stability]:
+        print()
+        show_table(Table({"date": columns["date"], **STABILITY_COLUMNS}, runs))
     remarks = []
     for scan in scans:
         reading = scan.reading
         label = ", ".join(filter(None, (reading.date or reading.series, reading.part)))
-        lines = (*concern_lines(scan), *(("note", note) for note in scan.notes))
-        remarks += [f"{level + ':':<6}{label}: {text}" for level, text in lines]
+        lines = (*concern_lines(scan, unjudged=True), *(("note", note) for note in scan.notes))
+        remarks += [(level, f"{label}: {text}") for level, text in lines]
     print()
     for remark in remarks:
-        print(textwrap.fill(printable(remark), 100, subsequent_indent=" " * 6))
+        _print_remark(*remark)
     if remarks:
         print()
+
+
+def _print_remark(level: str, text: str) -> None:
+    print(textwrap.fill(printable(f"{level + ':':<5} {text}"), 100, subsequent_indent=" " * 6))

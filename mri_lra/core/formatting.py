@@ -73,3 +73,8 @@ def value_text(value: Any) -> str:
 
 def with_labels(values: Mapping[str, Any]) -> list[tuple[str, str]]:
     return [(key.replace("_", " ").capitalize(), value_text(one)) for key, one in values.items()]
+
+
+def spread(place: int, start: float = 0.0) -> float:
+    """Fractions that fill 0 to 1 evenly however many are taken, by steps of the golden ratio."""
+    return (start + place * 0.618034) % 1

@@ -9,7 +9,7 @@ from mri_lra.errors import InputError
 from mri_lra.io import sidecars
 from mri_lra.io.contents import Group
 from mri_lra.io.dicom.load import DicomSource
-from mri_lra.io.dicom.occasion import dicom_occasion
+from mri_lra.io.dicom.occasion import dicom_occasion, instance_occasion
 from mri_lra.io.occasion import Occasion, sidecar_occasion
 
 
@@ -25,6 +25,8 @@ def group_occasion(group: Group) -> Occasion:
     with suppress(InputError):
         if frame := next((frame for one in series.instances for frame in one.frames), None):
             return dicom_occasion(frame)
+        if series.damage and series.instances:
+            return instance_occasion(series.instances[0])
         if series.paths:
             return sidecar_occasion(sidecars.fields(sidecars.read(series.paths[0])) or {})
         return scan_occasion(group.stacks[0].load())

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -19,8 +18,10 @@ from mri_lra.core.notice import spelled
 from mri_lra.core.scan import Kind, Scan
 from mri_lra.grouping.protocols import RECEIVER_SETTINGS, can_have_repeat, differing, same_encoding
 from mri_lra.grouping.visits import same_visit, seconds_apart
+from mri_lra.io.image_type import names_a_localiser
 from mri_lra.io.occasion import Occasion
 from mri_lra.phantom.protocol import describe, scanner_of
+from mri_lra.phantom.reading import Reading
 from mri_lra.phantom.recognise import (
     Recognition,
     is_noise,
@@ -28,12 +29,11 @@ from mri_lra.phantom.recognise import (
     planes_of,
     recognise,
 )
-from mri_lra.phantom.records import Reading
+from mri_lra.phantom.stability.recognise import is_time_series, planned_noise
 
 # Chosen: a repeat's shading differs by under 0.05 of the signal, two elements' by over 0.5.
 _OTHER_SHADING = 0.25
 _MOST_ELEMENTS = 128
-_PLANNING = re.compile(r"locali[sz]|scout|survey|\b(3|three|tri).?pl|calibration", re.IGNORECASE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +43,8 @@ class CoilStack:
     scan: Scan
     header: Reading
     noise: Scan | None = None  # its own volumes that hold no signal
+    skipped: int = 0  # how many of those come first in the file
+    notes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,9 +62,15 @@ class Exposure:
     def header(self) -> Reading:
         return self.channels[0].header
 
+    @property
+    def is_time_series(self) -> bool:
+        return len(self.channels) == 1 and is_time_series(self.scan)
+
     @cached_property
     def planes(self) -> NDArray[np.float32]:
-        """The first volume, as the root sum of squares if there are elements."""
+        """The first volume, as the root sum of squares if there are elements; or a run's mean."""
+        if self.is_time_series:
+            return planes_of(magnitude(self.scan.volumes).mean(axis=3), self.scan.slice_axis)
         images = (
             planes_of(magnitude(one.scan.volumes[..., 0]), one.scan.slice_axis)
             for one in self.channels
@@ -75,7 +83,8 @@ class Exposure:
 
     @cached_property
     def recognition(self) -> Recognition:
-        return recognise(self.planes, plane_spacing(self.scan))
+        middle = len(self.planes) // 2 if self.is_time_series else None
+        return recognise(self.planes, plane_spacing(self.scan), middle)
 
     def channel(self, element: str) -> CoilStack | None:
         return next((one for one in self.channels if one.header.element == element), None)
@@ -87,7 +96,7 @@ def why_unsuitable(scan: Scan, others: Sequence[Scan], chosen: bool) -> str | No
         return "it has been denoised, so its SNR says nothing about the scanner"
     header = scan.acquisition
     words = f"{header.get('SeriesDescription', '')} {header.get('ImageType', '')}"
-    if not chosen and _PLANNING.search(words.replace("_", " ")):
+    if not chosen and names_a_localiser(words):
         remedy = f"name it with {spelled('series')} to measure it"
         return f"it is a localiser or a calibration scan; {remedy}"
     if scan.kind in (Kind.REAL, Kind.IMAGINARY) and any(
@@ -157,12 +166,19 @@ def _middle_slices(scan: Scan) -> NDArray[np.float32]:
 
 def _with_own_noise(scan: Scan, occasion: Occasion) -> CoilStack:
     """Set apart the volumes without excitation that some scanners append to a series."""
-    noise = None
+    noise, skipped, notes = None, 0, []
     if scan.volumes.shape[3] > 1 and "bvals" not in scan.acquisition:
         empty = np.array([is_noise(plane) for plane in _middle_slices(scan)])
-        if empty.any() and not empty.all():
-            scan, noise = (_volumes(scan, np.flatnonzero(m).tolist()) for m in (~empty, empty))
-    return CoilStack(scan, describe(scan, occasion), noise)
+        apart, told = planned_noise(empty), "Only noise is in {} of the {} volumes. {}"
+        if apart.any() and not apart.all():
+            skipped = int(apart.argmin())
+            scan, noise = (_volumes(scan, np.flatnonzero(m).tolist()) for m in (~apart, apart))
+            notes.append(told.format(apart.sum(), len(empty), "That is taken for a noise scan."))
+        if faulty := (empty & ~apart).sum():
+            notes.append(
+                told.format(faulty, len(empty), "That is a fault, and spoils the figures.")
+            )
+    return CoilStack(scan, describe(scan, occasion), noise, skipped, tuple(notes))
 
 
 def _volumes_are_elements(scan: Scan) -> bool:
@@ -170,7 +186,11 @@ def _volumes_are_elements(scan: Scan) -> bool:
     if not 1 < scan.volumes.shape[3] <= _MOST_ELEMENTS or "bvals" in scan.acquisition:
         return False
     lit = [plane for plane in _middle_slices(scan) if not is_noise(plane)]
-    others = sum(shading_differs(lit[0], plane) for plane in lit[1:])
+    if not lit:
+        return False
+    # The volume nearest to the median, since any one volume may be spoilt.
+    typical = lit[np.abs(lit - np.median(lit, axis=0)).sum(axis=(1, 2)).argmin()]
+    others = sum(shading_differs(typical, plane) for plane in lit)
     return others > 0 and others >= (len(lit) - 1) / 2
 
 

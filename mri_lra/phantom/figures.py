@@ -3,25 +3,24 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from math import ceil, pi, sqrt
+from math import pi, sqrt
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import signal
 
 from mri_lra.core.acquisition import sequence_tr
 from mri_lra.core.arrays import Floats, Mask, Reals
 from mri_lra.core.scan import Scan
+from mri_lra.phantom.artefacts.air import FEWEST_AIR_PIXELS, air_around
 from mri_lra.phantom.outline import Ellipse, Outline
 from mri_lra.phantom.recognise import SIGNAL_FRACTION
 from mri_lra.quality.snr.sampling import NotMeasurableError
-from mri_lra.rois.automatic.body import grow
 
 # Published by the ACR, in mm². An ellipse in air is four times as long as it is wide.
 _LARGE_ROI, _SMALL_ROI, _AIR_ROI = 20_000.0, 100.0, 1_000.0
 _AIR_WIDTH = sqrt(_AIR_ROI / pi)
-# Chosen: the widest phantom that takes the ACR's ROI, and the air that edge ringing fills.
-_WIDEST_MM, _RINGING_MM = 213.0, 4.0
-_FEWEST_AIR_PIXELS = 20
+_WIDEST_MM = 213.0  # chosen: the widest phantom that takes the ACR's ROI
 _REFERENCE_BANDWIDTH = 60_000  # Hz across the image; published, in hazen
 
 
@@ -32,16 +31,23 @@ class Uniformity:
     percent: float
     brightest: Mask
     darkest: Mask
+    high: float
+    low: float
 
 
 @dataclass(frozen=True, eq=False)
 class Ghosting:
-    """The percent signal ghosting, and the ghost's own amplitude without the noise floor."""
+    """The percent signal ghosting, and the ghost's own amplitude without the noise floor.
+
+    `means` has those of the ellipses along each axis, and `smallest` is a fraction of 10 cm².
+    """
 
     percent: float
     amplitude: float
     air: Mask
     sides: int
+    means: tuple[list[float], ...]
+    smallest: float
 
 
 def large_roi_area(outline: Outline) -> float:
@@ -66,7 +72,8 @@ def uniformity(image: Floats, spacing: Reals, large: Mask) -> Uniformity:
         raise NotMeasurableError("the ROI holds no signal")
     centres = np.argwhere(fits)[[means.argmax(), means.argmin()]] * spacing
     marks = (Ellipse(centre, circle.form).mask(image.shape, spacing) for centre in centres)
-    return Uniformity(100 * (1 - (high - low) / (high + low)), *marks)
+    brightest, darkest = marks
+    return Uniformity(100 * (1 - (high - low) / (high + low)), brightest, darkest, high, low)
 
 
 def ghosting(
@@ -76,8 +83,7 @@ def ghosting(
 
     Where one side has no room, as with a phantom off centre, the opposite side stands for both.
     """
-    taken = grow(objects, max(2, ceil(_RINGING_MM / spacing.min()))) | grow(blank, 1)
-    taken[[0, -1]] = taken[:, [0, -1]] = True
+    taken = ~air_around(objects, blank, spacing)
     axes = []
     for axis in (0, 1):
         found = (_air_ellipse(own, taken, spacing, axis, step) for step in (-1, 1))
@@ -88,7 +94,9 @@ def ghosting(
                 if masked
                 else "the field of view leaves too little air beside the phantom"
             )
-        axes.append(sides)
+        # Beside a small phantom off centre, the ghost falls on one side only.
+        copy = _copy_of(own, axis)
+        axes.append([mask for mask in sides if copy[mask].any()] or sides)
     values = image.astype(float)
     if not (level := abs(float(values[large].mean()))):
         raise NotMeasurableError("the ROI holds no signal")
@@ -101,12 +109,25 @@ def ghosting(
     # Noise adds the same power on all sides, so it cancels in the squares but not in the means.
     amplitude = sqrt(excess(values**2))
     return Ghosting(
-        100 * excess(values) / level, 100 * amplitude / level, np.any(air, axis=0), len(air)
+        100 * excess(values) / level,
+        100 * amplitude / level,
+        np.any(air, axis=0),
+        len(air),
+        tuple([float(values[mask].mean()) for mask in sides] for sides in axes),
+        float(min(mask.sum() for mask in air) * spacing.prod() / _AIR_ROI),
     )
 
 
+def _copy_of(own: Mask, axis: int) -> Mask:
+    """Where the commonest ghost falls: half a field of view away."""
+    return np.roll(own, own.shape[axis] // 2, axis)
+
+
 def _air_ellipse(own: Mask, taken: Mask, spacing: Reals, axis: int, step: int) -> Mask | None:
-    """An ellipse in the middle of the free air on one side, narrowed if the gap is."""
+    """An ellipse in the middle of the free air on one side, narrowed if the gap is.
+
+    If the object's ghost would cover only a part of that air, the ellipse lies in that part.
+    """
     pixels = np.argwhere(own)
     first, last = pixels.min(axis=0), pixels.max(axis=0)
     centre, across = (first + last) / 2, 1 - axis
@@ -118,13 +139,19 @@ def _air_ellipse(own: Mask, taken: Mask, spacing: Reals, axis: int, step: int) -
     path = np.arange(last[axis], len(band)) if step > 0 else np.arange(first[axis], -1, -1)
     if not (free := path[~band[path]]).size:
         return None
-    gap = np.split(free, np.flatnonzero(np.abs(np.diff(free)) > 1) + 1)[0]
+    ghost = free[np.moveaxis(_copy_of(own, axis), axis, 0)[free, row]]
+    haunted = max(_runs(ghost), key=len)
+    gap = haunted if haunted.size * spacing[axis] >= _AIR_WIDTH else _runs(free)[0]
     centre[axis] = gap.mean()
     width = min(_AIR_WIDTH, gap.size * spacing[axis])
     sizes = np.empty(2)
     sizes[[axis, across]] = width, min(4 * _AIR_ROI / (pi * width), max(longest, width))
     mask = Ellipse(centre * spacing, np.diag(4 / sizes**2)).mask(own.shape, spacing) & ~taken
-    return mask if gap.size >= 2 and mask.sum() >= _FEWEST_AIR_PIXELS else None
+    return mask if gap.size >= 2 and mask.sum() >= FEWEST_AIR_PIXELS else None
+
+
+def _runs(places: NDArray[np.intp]) -> list[NDArray[np.intp]]:
+    return np.split(places, np.flatnonzero(np.abs(np.diff(places)) > 1) + 1)
 
 
 def normalising_factor(scan: Scan) -> float | None:

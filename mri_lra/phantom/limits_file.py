@@ -20,13 +20,19 @@ from mri_lra.phantom.measures import MEASURES, Measure
 LIMITS_VERSION = 1
 
 _SPELLINGS = {"center_frequency": "centre_frequency", "min": "minimum", "max": "maximum"}
+_LARGEST = 1e15  # chosen: no figure comes near it, and sums of it do not overflow
 _RULE_KEYS = (*Measure, "baseline_count")
 # Three decimals could as well be a thousands separator.
 _NUMBER = re.compile(r"(\d+(?:\.\d{1,2}|\.\d{4,})?)\s*%?")
 
 
 def read_limits(path: Path) -> Limits:
-    return _Parser(path).limits(read_toml(path))
+    try:
+        return _Parser(path).limits(read_toml(path))
+    except InputError:
+        raise
+    except ValueError:  # Python refuses to convert thousands of digits
+        raise InputError(f"{path}: a number in it is too large. Give one such as 87.5.") from None
 
 
 class _Parser:
@@ -85,7 +91,11 @@ class _Parser:
                 key: self._number(value, f"{measure}.{key}{place}", ranges[key])
                 for key, value in self._table(table[measure], f"{measure}{place}", ranges).items()
             }
-            for low, high in (("minimum", "maximum"), ("warn", "fail")):
+            for low, high in (
+                ("minimum", "maximum"),
+                ("warn", "fail"),
+                ("warn_maximum", "maximum"),
+            ):
                 if (values.get(low) or 0) > (values.get(high) or inf):
                     self._refuse(f"{measure}.{low}{place} is above its {high}", "Swap them")
             usual = MEASURES[measure].usual.fail
@@ -107,6 +117,10 @@ class _Parser:
             if "%" in value and allowed[1] != 100:
                 self._refuse(f"{where} is {value!r}, but it is no percentage", "Give a number")
             value = float(found[1])
+        if isinstance(value, int | float) and _LARGEST < abs(value) != inf:
+            self._refuse(
+                f"{where} is too large", "Give a number such as 87.5, or false for no limit"
+            )
         if isinstance(value, bool) or not isinstance(value, int | float) or not isfinite(value):
             self._refuse(
                 f"{where} is {value!r}", "Give a number such as 87.5, or false for no limit"

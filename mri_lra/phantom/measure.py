@@ -18,13 +18,18 @@ from mri_lra.noise.estimation.estimate import estimate
 from mri_lra.noise.model import Doubt
 from mri_lra.options import NoiseOptions
 from mri_lra.phantom import figures
+from mri_lra.phantom.artefacts.air import air_around
 from mri_lra.phantom.exposures import CoilStack, Exposure
+from mri_lra.phantom.lines import same_setup
 from mri_lra.phantom.measures import Measure
 from mri_lra.phantom.outline import Outline
+from mri_lra.phantom.reading import Reading
 from mri_lra.phantom.recognise import Recognition, plane_spacing, planes_of
-from mri_lra.phantom.records import Reading
 from mri_lra.phantom.regions import Target, targets_of
 from mri_lra.phantom.ringing import without_ringing
+from mri_lra.phantom.screen import CROWDED, screened
+from mri_lra.phantom.single_snr import with_single_scan_snr
+from mri_lra.phantom.stability.run import StabilityImages, central_roi, measure_stability
 from mri_lra.quality.assess import assess_stack
 from mri_lra.quality.results import StackSnr
 from mri_lra.quality.snr.inputs import Repeat, SnrInputs
@@ -37,6 +42,10 @@ from mri_lra.rois.region import Roi
 _MAP_SCATTER = 1.2
 _FAINTEST = 0.1  # chosen: a lower SNR is as good as none
 _ALIVE = 0.1  # of the best element's SNR; chosen
+_SLIVER = 0.25  # of the ACR's 10 cm²; chosen
+_NOISE_TWIN = (
+    "Series {} has this protocol and holds only noise. If it is a repeat, that is a fault."
+)
 _ROUGH = "fine structure in the image makes its noise level rough; scan a pair to measure it"
 
 
@@ -51,6 +60,7 @@ class Measured:
     large: Mask | None = None
     circles: Mask | None = None
     air: Mask | None = None
+    stability: StabilityImages | None = None
 
 
 def measure_exposure(
@@ -77,11 +87,23 @@ def measure_exposure(
                 own_rois=target.given,
                 parts=len(targets) * len(exposure.channels),
                 slice=target.index,
+                diameter=target.outline.diameter if target.outline else None,
                 repeat_fingerprint=second.header.fingerprint if second else "",
                 repeat_series=second.header.series if second else "",
                 noise_series=empty.header.series if empty else "",
             )
-            found.append(_measure(header, studies[target.index], target))
+            one = _measure(header, studies[target.index], target, recognition)
+            notes = (*one.reading.notes, *channel.notes)
+            if empty and same_setup(empty.header, header):
+                notes += (_NOISE_TWIN.format(empty.header.series),)
+            one = replace(one, reading=replace(one.reading, notes=notes))
+            blank = studies[target.index].body_map.blank[0]
+            if channel is exposure.channels[0]:  # elements are screened once, in combination
+                paired = repeat if one.reading.method == "subtraction" else None
+                one = replace(one, reading=screened(one.reading, exposure, paired, target, blank))
+            if exposure.is_time_series:
+                one = _with_stability(one, channel, target, blank)
+            found.append(one)
     return _with_element_shares(by_element)
 
 
@@ -123,7 +145,9 @@ def _for_noise_estimate(single: Scan, outlines: Sequence[Outline]) -> Scan:
     return replace(single, data=image.reshape(single.data.shape))
 
 
-def _measure(header: Reading, study: SnrInputs, target: Target) -> Measured:
+def _measure(
+    header: Reading, study: SnrInputs, target: Target, recognition: Recognition
+) -> Measured:
     axis = study.scan.slice_axis
     signal = _signal_roi(study, target)
     roi = Roi.from_mask(PHANTOM, "signal", np.expand_dims(signal, axis))
@@ -132,7 +156,11 @@ def _measure(header: Reading, study: SnrInputs, target: Target) -> Measured:
     reading = replace(reading, notes=(*target.notes, *reading.notes))
     if reading.method == "noise-map" and Doubt.ROUGH_LEVEL in study.model.doubts:
         reading = replace(reading, snr_doubt=_ROUGH)
-    found = Measured(reading, study.scan, study.body_map.image[0], signal)
+    image = study.body_map.image[0]
+    if reading.method == "noise-map":
+        outline = target.outline if target.index == recognition.index else None
+        reading = with_single_scan_snr(reading, image, signal, outline)
+    found = Measured(reading, study.scan, image, signal)
     if header.element:  # one element sees a part of the phantom, so it has no uniformity
         return found
     return _with_ghosting(_with_uniformity(found, target), target, study.body_map.blank[0])
@@ -195,13 +223,17 @@ def _with_uniformity(found: Measured, target: Target) -> Measured:
         result = figures.uniformity(found.image, plane_spacing(found.scan), target.large)
     except NotMeasurableError as problem:
         return _missing(found, Measure.UNIFORMITY, problem)
-    reading = replace(found.reading, uniformity=result.percent)
+    large = float(found.image[target.large].mean(dtype=float))
+    means = {"large ROI": large, "brightest": result.high, "darkest": result.low}
+    reading = replace(found.reading, uniformity=result.percent, roi_means=means)
     circles = result.brightest | result.darkest
     return replace(found, reading=reading, large=target.large, circles=circles)
 
 
 def _with_ghosting(found: Measured, target: Target, blank: Mask) -> Measured:
     spacing = plane_spacing(found.scan)
+    if target.crowded:
+        return _missing(found, Measure.GHOSTING, NotMeasurableError(CROWDED))
     try:
         result = figures.ghosting(
             found.image, spacing, target.large, target.body, target.bodies, blank
@@ -210,11 +242,48 @@ def _with_ghosting(found: Measured, target: Target, blank: Mask) -> Measured:
         return _missing(found, Measure.GHOSTING, problem)
     notes = found.reading.notes
     if result.sides < 4:
-        notes += (f"Ghosting is from {result.sides} ellipses: the other air is too narrow.",)
+        why = "the other air is too narrow, or out of the ghost's way"
+        notes += (f"Ghosting is from {result.sides} ellipses: {why}.",)
+    if result.smallest < _SLIVER:
+        masked = blank[~target.bodies].mean() > _SLIVER
+        cause = "The scanner has masked the air, which" if masked else "The lack of air"
+        size = f"{10 * result.smallest:.1f} cm² in place of 10"
+        notes += (f"{cause} cuts a ghosting ROI to a sliver of {size}.",)
+    means = {"large ROI": float(found.image[target.large].mean(dtype=float))}
+    (across, _), _ = found.scan.display_axes()
+    for axis, sides in zip(np.delete(range(3), found.scan.slice_axis), result.means, strict=True):
+        name = "air beside" if axis == across else "air above or below"
+        means |= {f"{name} {number}": mean for number, mean in enumerate(sides, 1)}
     reading = replace(
-        found.reading, ghosting=result.percent, ghost_amplitude=result.amplitude, notes=notes
+        found.reading,
+        ghosting=result.percent,
+        ghost_amplitude=result.amplitude,
+        roi_means={**found.reading.roi_means, **means},
+        notes=notes,
     )
     return replace(found, reading=reading, air=result.air)
+
+
+def _with_stability(found: Measured, channel: CoilStack, target: Target, blank: Mask) -> Measured:
+    whole = target.outline is not None and not target.given
+    liquid = target.outline.liquid if target.outline and whole else target.signal
+    air = air_around(target.bodies, blank, plane_spacing(channel.scan))
+    stability, images = measure_stability(
+        channel.scan,
+        target.index,
+        target.body,
+        central_roi(target.body if whole else liquid, liquid),
+        air,
+        channel.skipped,
+    )
+    notes, full = found.reading.notes, stability.roi_width**2
+    if stability.roi_voxels < full:
+        notes += (f"The stability ROI keeps {stability.roi_voxels} of its {full} voxels.",)
+    reading = replace(found.reading, stability=stability, notes=notes)
+    found = replace(found, reading=reading, stability=images)
+    if stability.sfnr is None:
+        return _missing(found, Measure.SFNR, NotMeasurableError("all volumes are the same"))
+    return found
 
 
 def _with_element_shares(by_element: list[list[Measured]]) -> list[Measured]:

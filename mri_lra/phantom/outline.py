@@ -82,6 +82,11 @@ class Outline:
     level: float
 
     @property
+    def diameter(self) -> float:
+        """Of the circle with its ellipse's area."""
+        return 2 * sqrt(self.ellipse.area / pi)
+
+    @property
     def elliptical(self) -> bool:
         return self.on_ellipse >= _ON_ELLIPSE
 
@@ -89,6 +94,7 @@ class Outline:
 def pixel_noise(image: Floats) -> float:
     """A rough noise SD, from the differences between pixels that lie two apart."""
     steps = image[2:] - image[:-2]
+    steps = steps[~np.isnan(steps)]  # so that a caller can blank what is not to count
     return robust_sd(steps) / sqrt(2) if steps.size else 0.0
 
 

@@ -10,7 +10,7 @@ from mri_lra._version import __version__
 from mri_lra.core.scan import Scan
 from mri_lra.grouping.protocols import as_setting, settings_of
 from mri_lra.io.occasion import Occasion, stated
-from mri_lra.phantom.records import Reading
+from mri_lra.phantom.reading import Reading
 
 
 def describe(scan: Scan, occasion: Occasion) -> Reading:

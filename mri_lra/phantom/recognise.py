@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from enum import StrEnum
-from math import pi, sqrt
+from math import sqrt
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,8 @@ from mri_lra.rois.automatic.signal import smooth_within, without_shading
 
 SIGNAL_FRACTION = 0.75  # of the phantom's area; published, in NEMA MS 1
 # The inner diameters of the large, medium and small ACR phantoms, and their number of slices.
-_ACR_MM, _ACR_SLICES = (190, 165, 100), 11
+_ACR_MM, ACR_SLICES = (190, 165, 100), 11
+_SEVENTH = (4, 6)  # the index of slice 7 in a stack that runs backwards, and forwards
 
 # The rest is chosen, and checked on real phantoms and on scans of people.
 _FLOORS = (0.1, 0.3, 0.03)  # the second rises above strong ghosts, the third keeps deep shade
@@ -33,7 +34,8 @@ _MOST_BUBBLES, _WIDEST_BUBBLE = 3, 0.3  # the width is a fraction of the diamete
 _PLAIN_SLICES = 0.6
 _INSERT = 0.02  # the fraction of the signal ROI that is dark on a slice with an insert
 _INSERT_LEVEL = 0.75  # of the plain slice's signal
-_BRIGHTEST_GHOST = 0.25
+_BAR_LEVEL = 0.3  # likewise
+BRIGHTEST_GHOST = 0.25
 _EVEN_RATIO = 1.3  # chance alone moves the mean over the scatter of noise by less
 _DEEPEST_SHADE = 0.01  # of the brightest signal
 _SAME_HOLES = 100.0  # mm²
@@ -57,11 +59,15 @@ class Subject(StrEnum):
 
 @dataclass(frozen=True, eq=False)
 class Recognition:
-    """The subject of a stack and, for a uniform phantom, its slice and its objects."""
+    """The subject of a stack and, for a uniform phantom, its slice and its objects.
+
+    `odd_slices` are those that should show plain liquid, by where they lie, and do not.
+    """
 
     subject: Subject
     index: int = 0
     outlines: tuple[Outline, ...] = ()
+    odd_slices: tuple[int, ...] = ()
 
 
 def plane_spacing(scan: Scan) -> Reals:
@@ -87,7 +93,10 @@ def holes(outline: Outline, spacing: Reals, fraction: float) -> Mask:
     return middle.mask(outline.hull.shape, spacing) & shrink(outline.hull, 3) & ~outline.liquid
 
 
-def recognise(planes: NDArray[np.float32], spacing: Reals) -> Recognition:
+def recognise(
+    planes: NDArray[np.float32], spacing: Reals, prefer: int | None = None
+) -> Recognition:
+    """`prefer` is the slice of a flood to measure, if it cuts the phantom at about its widest."""
     if min(planes.shape[1:]) < _SMALLEST_SIDE:
         return Recognition(Subject.TOO_SMALL)
     sampled = evenly(np.arange(len(planes)), _MOST_SLICES)
@@ -96,17 +105,27 @@ def recognise(planes: NDArray[np.float32], spacing: Reals) -> Recognition:
     lit = np.abs(planes) > 0.25 * np.percentile(np.abs(planes[sampled]), 99)
     areas = lit.sum(axis=(1, 2))
     telling = evenly(np.flatnonzero(areas >= 0.3 * areas.max()), _MOST_SLICES).tolist()
+    # A slice that has lost its signal must not escape by that.
+    dim = np.flatnonzero(areas < 0.3 * areas.max()).tolist()
+    if prefer is not None and prefer not in dim:
+        telling = sorted({*telling, prefer})
     for floor in _FLOORS:
         found = {index: _uniform_objects(planes[index], spacing, floor) for index in telling}
         if plain := {index: outlines for index, outlines in found.items() if outlines}:
             clearest = _clearest(plain, spacing)
-            if (index := _acr_slice(planes, spacing, clearest, telling)) is not None:
-                return Recognition(Subject.ACR, index, plain[index])
+            if acr := _acr_slice(planes, spacing, clearest, telling):
+                index, odd = acr
+                # The phantom is a cylinder, so a spoilt slice has the outline of its neighbour.
+                nearest = min(plain, key=lambda other: abs(other - acr[0]))
+                return Recognition(Subject.ACR, index, plain[nearest], odd)
             if len(plain) >= _PLAIN_SLICES * len(telling):
-                index = _central(plain)
+                wide = _widest(plain)
+                index = prefer if prefer in wide else wide[len(wide) // 2]
                 outlines = _with_dark_side(planes[index], spacing, plain[index])
                 subject = Subject.FLOOD if len(outlines) == 1 else Subject.BOTTLES
-                return Recognition(subject, index, outlines)
+                between = (one for one in sorted(telling + dim) if wide[0] < one < wide[-1])
+                odd = tuple(one for one in between if one not in wide)
+                return Recognition(subject, index, outlines, odd)
     made = sum(_is_manufactured(planes[index], spacing) for index in telling)
     return Recognition(Subject.OTHER_PHANTOM if made > len(telling) / 2 else Subject.PERSON)
 
@@ -149,7 +168,7 @@ def _is_uniform(image: Floats, spacing: Reals, outline: Outline) -> bool:
         return False
     # A true circle is no person, so artefacts within it are to be measured, not turned away.
     most = _MOST_ARTEFACT if _is_circle(outline) else _MOST_TEXTURE
-    return _texture(image, inside) <= most
+    return texture(image, inside) <= most
 
 
 def _only_bubbles(outline: Outline, spacing: Reals) -> bool:
@@ -163,7 +182,7 @@ def _only_bubbles(outline: Outline, spacing: Reals) -> bool:
     )
 
 
-def _texture(image: Floats, inside: Mask) -> float:
+def texture(image: Floats, inside: Mask) -> float:
     """The RMS of the structure that neither shading nor noise explains, over the signal."""
     left = without_shading(image, inside)
     fine, coarse = (smooth_within(left, inside, width) for width in (1.5, 5))
@@ -176,7 +195,7 @@ def _without_ghosts(
 ) -> list[Outline]:
     """Drop the faint objects that are a brighter one's copy, half a field of view away."""
     brightest = max((outline.level for outline in outlines), default=0)
-    bright = [one for one in outlines if one.level >= _BRIGHTEST_GHOST * brightest]
+    bright = [one for one in outlines if one.level >= BRIGHTEST_GHOST * brightest]
     if len(bright) == len(outlines):
         return outlines
     hulls = grow(np.any([one.hull for one in bright], axis=0), 1)
@@ -214,11 +233,14 @@ def _acr_slice(
     spacing: Reals,
     plain: Plain,
     telling: list[int],
-) -> int | None:
-    """Slice 7: of the plain slices, the one that lies away from the bar and the grid."""
+) -> tuple[int, tuple[int, ...]] | None:
+    """Slice 7, by where it lies in the stack and however it looks, and the odd slices.
+
+    It is the second of the two plain slices that follow the bar and the grid.
+    """
     middle = min(plain, key=lambda index: abs(index - (len(planes) - 1) / 2))
     outline, *others = plain[middle]
-    diameter = 2 * sqrt(outline.ellipse.area / pi)
+    diameter = outline.diameter
     if others or not _is_round(outline) or all(abs(diameter / mm - 1) > 0.06 for mm in _ACR_MM):
         return None
     inside = signal_mask(outline, spacing)
@@ -231,15 +253,25 @@ def _acr_slice(
             dark[index] = float(shaded[inside].mean())
     if len(dark) < 2:
         return None
-    if len(planes) == _ACR_SLICES and len(seventh := {4, 6} & set(plain)) == 1:
-        return seventh.pop()
+    whole = len(planes) == ACR_SLICES
+    if whole and len(seventh := set(_SEVENTH) & set(plain)) == 1:
+        return seventh.pop(), ()
+    if whole:
+        index = _SEVENTH[_has_grid_before(planes, inside)]
+        return index, () if index in plain else (index,)
     before = sum(fraction for index, fraction in dark.items() if index < middle)
-    forwards = before >= sum(dark.values()) / 2
-    if len(planes) == _ACR_SLICES and seventh:
-        return 6 if forwards else 4
-    step = 1 if forwards else -1
+    step = 1 if before >= sum(dark.values()) / 2 else -1
     ahead = telling[telling.index(middle) :: step][1:2]
-    return ahead[0] if ahead and ahead[0] in plain else middle
+    if ahead and ahead[0] in plain:
+        return ahead[0], ()
+    # With one plain slice alone, this may be slice 6 and the next a spoilt slice 7.
+    return middle, tuple(ahead) if len(plain) == 1 else ()
+
+
+def _has_grid_before(planes: NDArray[np.float32], inside: Mask) -> bool:
+    """Whether a whole ACR stack runs forwards: slices 2 to 4 have the bar, which is black."""
+    dark = (np.abs(planes) < _BAR_LEVEL * np.abs(planes[ACR_SLICES // 2]))[:, inside].mean(axis=1)
+    return bool(np.median(dark[:4]) >= np.median(dark[-4:]))
 
 
 def _clearest(plain: Plain, spacing: Reals) -> Plain:
@@ -251,11 +283,10 @@ def _clearest(plain: Plain, spacing: Reals) -> Plain:
     return {index: plain[index] for index in lost if lost[index] < min(lost.values()) + _SAME_HOLES}
 
 
-def _central(plain: Plain) -> int:
-    """The middle one of the slices that cut the phantom at about its widest."""
+def _widest(plain: Plain) -> list[int]:
+    """The slices that cut the phantom at about its widest."""
     areas = {index: sum(one.hull.sum() for one in found) for index, found in plain.items()}
-    wide = [index for index, area in areas.items() if area >= 0.9 * max(areas.values())]
-    return wide[len(wide) // 2]
+    return [index for index, area in areas.items() if area >= 0.9 * max(areas.values())]
 
 
 def _with_dark_side(

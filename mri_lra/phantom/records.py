@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections import Counter
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
-from datetime import datetime
-from enum import StrEnum
-from functools import partial
+from functools import cached_property, partial
+from itertools import takewhile
 from operator import attrgetter
 from typing import Any
 
@@ -15,151 +15,20 @@ from mri_lra.core.formatting import ratio
 from mri_lra.core.notebook import card, dataframe, rows_table
 from mri_lra.core.notice import Notice, Severity, keep_as_view
 from mri_lra.core.table import Column, Table
-from mri_lra.grouping.protocols import Setting
-from mri_lra.io.occasion import GainUnit
-from mri_lra.phantom.measures import GAIN_IN_DECIBELS, MAIN_MEASURES, MEASURES, Measure, Scale
+from mri_lra.phantom.measures import MAIN_MEASURES, MEASURES, Family, Measure
+from mri_lra.phantom.reading import Reading, scale_of
+from mri_lra.phantom.status import Status, Tally, Verdict, status_of
 
-_NOT_IN_TABLE = ("fingerprint", "repeat_fingerprint", "settings", "missing", "checks")
-
-
-class Verdict(StrEnum):
-    """In rising order of concern."""
-
-    PASS = "pass"
-    WARN = "warn"
-    FAIL = "fail"
-
-    @classmethod
-    def worst(cls, verdicts: Iterable[Verdict]) -> Verdict:
-        return max(verdicts, key=list(cls).index, default=cls.PASS)
-
-
-@dataclass(frozen=True, kw_only=True)
-class Reading:
-    """One measurement: a scan with its repeat, in one region of one coil element.
-
-    This is what the history stores, so a field may be added with a default, but never changed.
-
-    Attributes
-    ----------
-    fingerprint, repeat_fingerprint
-        Digests of the pixels, the time and the scanner, which a second export leaves the same.
-    date, time
-        In ISO form, by the scanner's clock. Without a date, a reading joins no trend.
-    date_problem
-        Why there is no date, or why it may not be the true one.
-    series, repeat_series, noise_series
-        Each scan's series number and description.
-    settings
-        The acquisition parameters that must agree for two readings to be compared.
-    phantom
-        ``flood``, ``acr``, ``bottles`` or ``other``.
-    region, element
-        The bottle or the user's ROI, and the uncombined coil element; empty if there is but one.
-    own_rois
-        Whether the user gave the signal ROI.
-    parts
-        How many readings the scan gave, over all regions and elements.
-    slice
-        The zero-based slice that was measured.
-    snr, ci_low, ci_high, method
-        The SNR by the most trusted method that applies, with its 95% interval.
-    snr_scatter
-        The relative SD that the ROI's finite size alone gives the SNR from week to week.
-    snr_doubt
-        Why the SNR is too uncertain to pass, or to join a baseline.
-    uniformity, ghosting
-        The ACR's percent integral uniformity and percent signal ghosting.
-    ghost_amplitude
-        The ghost in percent of the signal, without the noise floor that lowers `ghosting`.
-    centre_frequency
-        In MHz.
-    element_share
-        The element's SNR in percent of the median element's, given for the region it sees best.
-    missing
-        For each figure that could not be measured, the reason.
-    notes
-        What else a reader should know.
-    made_by
-        The release of mri-lra that measured it.
-    """
-
-    fingerprint: str
-    repeat_fingerprint: str = ""
-    date: str | None = None
-    time: str | None = None
-    date_problem: str = ""
-    site: str = ""
-    station: str = ""
-    serial: str = ""
-    manufacturer: str = ""
-    model: str = ""
-    field_strength: float | None = None
-    software: str = ""
-    coil: str = ""
-    protocol: str = ""
-    series: str = ""
-    repeat_series: str = ""
-    noise_series: str = ""
-    settings: Mapping[str, Setting] = field(default_factory=dict, repr=False)
-    phantom: str = "flood"
-    region: str = ""
-    element: str = ""
-    own_rois: bool = False
-    parts: int = 1
-    slice: int = 0
-    method: str = ""
-    snr: float | None = None
-    ci_low: float | None = None
-    ci_high: float | None = None
-    snr_scatter: float = 0.0
-    snr_doubt: str = ""
-    normalised_snr: float | None = None
-    signal: float | None = None
-    sigma: float | None = None
-    uniformity: float | None = None
-    ghosting: float | None = None
-    ghost_amplitude: float | None = None
-    centre_frequency: float | None = None
-    transmit_gain: float | None = None
-    transmit_gain_unit: str = ""
-    element_share: float | None = None
-    missing: Mapping[str, str] = field(default_factory=dict)
-    notes: tuple[str, ...] = ()
-    made_by: str = ""
-
-    @property
-    def subject_key(self) -> tuple[str, str, str, bool]:
-        """What was measured, by whichever method."""
-        return self.fingerprint, self.element, self.region, self.own_rois
-
-    @property
-    def key(self) -> str:
-        """Two readings with one key are the same measurement."""
-        return "|".join(map(str, (*self.subject_key, self.method)))
-
-    @property
-    def when(self) -> datetime | None:
-        return datetime.fromisoformat(f"{self.date}T{self.time or '00:00'}") if self.date else None
-
-    @property
-    def scanner(self) -> str:
-        return self.station or self.serial or self.model or "unknown scanner"
-
-    @property
-    def part(self) -> str:
-        """The element and the region in words; empty for a whole phantom."""
-        return ", ".join(filter(None, (self.element and f"element {self.element}", self.region)))
-
-    def value(self, measure: Measure) -> float | None:
-        found: float | None = getattr(self, measure)
-        return found
-
-
-def scale_of(measure: Measure, reading: Reading) -> Scale:
-    in_decibels = reading.transmit_gain_unit == GainUnit.TENTH_DECIBEL
-    is_gain = measure is Measure.TRANSMIT_GAIN
-    return GAIN_IN_DECIBELS if is_gain and in_decibels else MEASURES[measure].scale
+_NOT_IN_TABLE = (
+    *("fingerprint", "repeat_fingerprint", "settings", "missing", "checks"),
+    *("roi_means", "artefacts", "stability"),
+)
+# The columns of release 0.2.0 keep their places in the DataFrame. Newer ones follow them.
+_FIRST_COLUMNS = {
+    *takewhile(lambda name: name != "snr_comparable", Reading.__dataclass_fields__),
+    *("line", "verdict", "snr_verdict", "uniformity_verdict", "ghosting_verdict"),
+    *("centre_frequency_verdict", "transmit_gain_verdict", "element_share_verdict"),
+}
 
 
 def figure_text(measure: Measure, scan: QaScan) -> str:
@@ -177,7 +46,7 @@ SCAN_COLUMNS = {
     "part": Column("Region", attrgetter("reading.part"), optional=True),
     "method": Column("Method", attrgetter("method"), optional=True),
     **MAIN_COLUMNS,
-    "verdict": Column("Verdict", attrgetter("verdict")),
+    "verdict": Column("Verdict", attrgetter("status")),
 }
 
 
@@ -185,7 +54,10 @@ SCAN_COLUMNS = {
 class LimitCheck:
     """One figure against its limits. The bounds are in the figure's own unit; None is no bound.
 
-    `reference` is the baseline, or for the centre frequency the measurement before.
+    `reference` is the baseline, or for the centre frequency the measurement before. `judged` is
+    False if there was neither that nor a fixed limit to compare with; `verdict` may be a pass all
+    the same. `previous_line` is the figure's last value before this line began, on the first
+    measurement of a line. The two sources say where the bounds come from.
     """
 
     measure: Measure
@@ -197,6 +69,14 @@ class LimitCheck:
     warn_above: float | None = None
     fail_below: float | None = None
     fail_above: float | None = None
+    judged: bool = True
+    previous_line: float | None = None
+    warn_source: str = ""
+    fail_source: str = ""
+
+    @property
+    def status(self) -> Status:
+        return status_of(self.verdict, self.judged)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -228,6 +108,15 @@ class QaScan:
         return Verdict.worst(check.verdict for check in self.checks)
 
     @property
+    def judged(self) -> bool:
+        """Whether every figure from the pixels was compared with something."""
+        return all(c.judged or MEASURES[c.measure].family is Family.HEADER for c in self.checks)
+
+    @property
+    def status(self) -> Status:
+        return status_of(self.verdict, self.judged)
+
+    @property
     def concerns(self) -> tuple[LimitCheck, ...]:
         return tuple(check for check in self.checks if check.verdict is not Verdict.PASS)
 
@@ -237,14 +126,15 @@ class QaScan:
     def __repr__(self) -> str:
         one = self.reading
         what = ", ".join(filter(None, (one.date, one.scanner, one.coil, one.part)))
-        return f"<QaScan {what}: {self.verdict}, SNR {ratio(one.snr)}>"
+        return f"<QaScan {what}: {self.status}, SNR {ratio(one.snr)}>"
 
     def summary(self) -> dict[str, Any]:
         return {
             **asdict(self.reading),
             "line": self.line,
             "verdict": self.verdict,
-            "checks": [asdict(check) for check in self.checks],
+            "status": self.status,
+            "checks": [{**asdict(check), "status": check.status} for check in self.checks],
             "notes": list(self.notes),
         }
 
@@ -264,6 +154,47 @@ class LeftOut:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Unmeasured:
+    """A QA scan that should have given a reading, and gave none. The history keeps it too.
+
+    Attributes
+    ----------
+    header
+        What its header says. It has no date if the scan may be a person's.
+    after
+        For a scan without a date, the day of the last measurement before it.
+    unreadable
+        Whether it is the file that is at fault, so that a new export may mend it.
+    date_withheld
+        Whether the date is left out because the scan may be a person's.
+    current
+        False once a later measurement has followed it.
+    """
+
+    name: str
+    reason: str
+    header: Reading
+    after: str | None = None
+    unreadable: bool = False
+    date_withheld: bool = False
+    current: bool = True
+
+    @property
+    def status(self) -> Status:
+        return status_of(Verdict.WARN, measured=False)
+
+    def left_out(self) -> LeftOut:
+        return LeftOut(
+            name=self.name, reason=self.reason, date=self.header.date, failed=self.current
+        )
+
+    def summary(self) -> dict[str, Any]:
+        facts = {name: getattr(self.header, name) for name in ("date", "scanner", "coil")}
+        own = {name: getattr(self, name) for name in ("name", "reason", "after", "current")}
+        return facts | own
+
+
+@dataclass(frozen=True, kw_only=True)
 class QaResult:
     """The result of :func:`mri_lra.phantom_qa`.
 
@@ -275,45 +206,89 @@ class QaResult:
         The stacks that were not measured, with the reasons.
     lines
         For each line that `scans` touch, all of its measurements, the history's included.
+    unmeasured
+        The QA scans that gave no reading: this run's, and the history's for those lines.
     """
 
     scans: tuple[QaScan, ...]
     left_out: tuple[LeftOut, ...] = ()
     lines: Mapping[int, tuple[QaScan, ...]] = field(default_factory=dict, repr=False)
+    unmeasured: tuple[Unmeasured, ...] = ()
+
+    @cached_property
+    def _latest_days(self) -> dict[tuple[str, str], str]:
+        latest: dict[tuple[str, str], str] = {}
+        for *_, last in self.lines.values():
+            coil = last.reading.scanner, last.reading.coil
+            latest[coil] = max(latest.get(coil, ""), last.reading.date or "")
+        return latest
+
+    def is_current(self, scan: QaScan) -> bool:
+        """Whether the scan is new, undated or of its coil's latest day."""
+        latest = self._latest_days.get((scan.reading.scanner, scan.coil))
+        return scan.new or scan.date in (None, latest)
+
+    @cached_property
+    def tally(self) -> Tally:
+        now = Counter(scan.status for scan in self.scans if self.is_current(scan))
+        old = Counter(scan.status for scan in self.scans if not self.is_current(scan))
+        given = {scan.reading.key for scan in self.scans}
+        others = (one for line in self.lines.values() for one in line)
+        since = (one for one in others if one.reading.key not in given and self.is_current(one))
+        return Tally(
+            failed=now[Status.FAIL],
+            not_measured=sum(one.current for one in self.unmeasured),
+            warned=now[Status.WARN],
+            not_judged=now[Status.NOT_JUDGED],
+            passed=now[Status.PASS],
+            old_failed=old[Status.FAIL],
+            old_not_measured=sum(not one.current for one in self.unmeasured),
+            old_other=old.total() - old[Status.FAIL],
+            failed_since=sum(one.verdict is Verdict.FAIL for one in since),
+        )
 
     @property
     def verdict(self) -> Verdict:
         """The worst verdict among the scans that are new, undated or of their coil's latest day.
 
-        An old failure, since put right, does not fail every later run on the same folder.
+        An old failure, since put right, does not fail every later run on the same folder. A QA
+        scan that gave no reading warns.
         """
-        latest: dict[tuple[str, str], str] = {}
-        for *_, last in self.lines.values():
-            coil = last.reading.scanner, last.reading.coil
-            latest[coil] = max(latest.get(coil, ""), last.reading.date or "")
-        return Verdict.worst(
-            scan.verdict
-            for scan in self.scans
-            if scan.new or scan.date in (None, latest.get((scan.reading.scanner, scan.coil)))
-        )
+        if self.tally.failed:
+            return Verdict.FAIL
+        return Verdict.WARN if self.tally.warned or self.tally.not_measured else Verdict.PASS
+
+    @property
+    def status(self) -> Status:
+        """The word for the run. Old scans alone say nothing of the scanner as it is now."""
+        tally = self.tally
+        judged = bool(tally.passed) and not (tally.not_judged or tally.failed_since)
+        return status_of(self.verdict, judged, measured=not tally.not_measured)
 
     def summary(self) -> dict[str, Any]:
         """What ``mri-lra qa --json`` prints."""
         return {
             "version": __version__,
             "verdict": self.verdict,
+            "status": self.status,
+            "tally": asdict(self.tally),
             "scans": [scan.summary() for scan in self.scans],
             "left_out": [asdict(item) for item in self.left_out],
+            "unmeasured": [item.summary() for item in self.unmeasured],
         }
 
     def to_dataframe(self) -> Any:
         """A pandas DataFrame with a row for each of `scans`, and a verdict for each figure."""
-        return dataframe(
+        rows = [
             {key: value for key, value in scan.summary().items() if key not in _NOT_IN_TABLE}
-            | {"verdict": scan.verdict.value, "notes": " ".join(scan.notes)}
+            | {"verdict": scan.verdict.value, "status": scan.status.value}
+            | {"notes": " ".join(scan.notes)}
+            | {measure.value: scan.reading.value(measure) for measure in Measure}
             | {f"{check.measure}_verdict": check.verdict.value for check in scan.checks}
             for scan in self.scans
-        )
+        ]
+        columns = dict.fromkeys(key for row in rows for key in row)
+        return dataframe(rows, sorted(columns, key=lambda key: key not in _FIRST_COLUMNS))
 
     def __repr__(self) -> str:
         return f"<QaResult: {self._outline()}>"
@@ -327,14 +302,14 @@ class QaResult:
                 ", ".join(filter(None, (label, f"{check.measure}: {check.reason}.")))
                 for check in scan.concerns
             ]
-        failed = [
-            f"{one.name} was not measured: {one.reason}" for one in self.left_out if one.failed
-        ]
+        failed = [f"{one.name} was not measured: {one.reason}" for one in self.unmeasured]
         table = rows_table(Table(SCAN_COLUMNS, scans))
-        return card(f"Phantom QA: {self._outline()}", table, remarks=failed + remarks)
+        return card(
+            f"Phantom QA: {self._outline()}", table, remarks=[str(self.tally), *failed, *remarks]
+        )
 
     def _outline(self) -> str:
         count, dates = len(self.scans), sorted({scan.date for scan in self.scans} - {None})
         span = f"from {dates[0]} to {dates[-1]}" if dates[1:] else f"on {dates[0]}" if dates else ""
         left_out = f", {len(self.left_out)} left out" if self.left_out else ""
-        return f"{self.verdict}, {count} measurement{'s' * (count != 1)} {span}".strip() + left_out
+        return f"{self.status}, {count} measurement{'s' * (count != 1)} {span}".strip() + left_out

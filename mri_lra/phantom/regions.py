@@ -9,6 +9,8 @@ import numpy as np
 
 from mri_lra.core.arrays import Mask
 from mri_lra.core.scan import Scan
+from mri_lra.phantom.artefacts.air import air_around
+from mri_lra.phantom.artefacts.ghosts import has_dim_objects
 from mri_lra.phantom.exposures import Exposure
 from mri_lra.phantom.figures import large_roi_area
 from mri_lra.phantom.outline import Outline, find_outlines
@@ -39,6 +41,10 @@ class Target:
         For a flood phantom, the part that is free of bubbles.
     given
         Whether the ROI is the user's.
+    outline
+        Its object on the uniform slice, if the phantom has one.
+    crowded
+        Whether the air holds dim objects that are no ghosts.
     """
 
     name: str
@@ -50,6 +56,8 @@ class Target:
     bodies: Mask
     liquid: Mask | None = None
     given: bool = False
+    outline: Outline | None = None
+    crowded: bool = False
     notes: tuple[str, ...] = ()
 
 
@@ -60,6 +68,7 @@ def targets_of(exposure: Exposure, rois: Sequence[Roi]) -> list[Target]:
     recognition, spacing = exposure.recognition, plane_spacing(exposure.scan)
     outlines = _in_reading_order(recognition.outlines, exposure.scan)
     bodies = np.any([outline.hull for outline in outlines], axis=0)
+    crowded = _is_crowded(exposure)
     return [
         Target(
             name=f"bottle {number}" if len(outlines) > 1 else "",
@@ -69,6 +78,8 @@ def targets_of(exposure: Exposure, rois: Sequence[Roi]) -> list[Target]:
             large=signal_mask(outline, spacing, large_roi_area(outline)),
             body=outline.hull,
             bodies=bodies,
+            outline=outline,
+            crowded=crowded,
             liquid=outline.liquid if recognition.subject is Subject.FLOOD else None,
             notes=()
             if recognition.subject is Subject.ACR
@@ -76,6 +87,17 @@ def targets_of(exposure: Exposure, rois: Sequence[Roi]) -> list[Target]:
         )
         for number, outline in enumerate(outlines, 1)
     ]
+
+
+def _is_crowded(exposure: Exposure) -> bool:
+    """Only among bottles: beside a single phantom, whatever lies in the air is a fault."""
+    recognition = exposure.recognition
+    if recognition.subject is not Subject.BOTTLES:
+        return False
+    image = exposure.planes[recognition.index]
+    bodies = np.any([outline.hull for outline in recognition.outlines], axis=0)
+    air = air_around(bodies, image == 0, plane_spacing(exposure.scan))
+    return has_dim_objects(image, bodies, air, min(one.level for one in recognition.outlines))
 
 
 def _about_bubbles(outline: Outline, scan: Scan) -> tuple[str, ...]:
@@ -122,5 +144,7 @@ def _given(exposure: Exposure, roi: Roi) -> Target:
         body=np.any([mask, *(hull for hull in hulls if hull[mask].any())], axis=0),
         bodies=np.any([mask, *hulls], axis=0),
         given=True,
+        outline=max(recognition.outlines, key=lambda one: one.hull[mask].sum(), default=None),
+        crowded=_is_crowded(exposure),
         notes=(f"The ROI spans {len(touched)} slices; one was measured.",) * (len(touched) > 1),
     )

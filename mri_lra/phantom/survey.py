@@ -17,8 +17,9 @@ from mri_lra.phantom.exposures import (
     why_unsuitable,
 )
 from mri_lra.phantom.measure import Measured, measure_exposure
+from mri_lra.phantom.reading import Reading
 from mri_lra.phantom.recognise import Subject
-from mri_lra.phantom.records import LeftOut, Reading
+from mri_lra.phantom.records import LeftOut
 from mri_lra.rois.region import Roi
 
 RoiSource = Callable[[Scan], Sequence[Roi]]
@@ -33,11 +34,12 @@ _REASONS = {
 
 @dataclass(frozen=True)
 class Rejection:
-    """A stack that was left out for what its pixels show."""
+    """A stack that was left out for what its pixels show. A `repeat` repeats a measured scan."""
 
     left_out: LeftOut
     header: Reading
     subject: Subject
+    repeat: bool = False
 
 
 @dataclass
@@ -51,10 +53,10 @@ class Survey:
     def leave(self, exposure: Exposure, reason: str) -> None:
         self.left_out.append(_left_out(exposure, reason))
 
-    def reject(self, exposure: Exposure) -> None:
+    def reject(self, exposure: Exposure, repeat: bool = False) -> None:
         subject = exposure.recognition.subject
         item = _left_out(exposure, _REASONS[subject].format(roi=spelled("rois")))
-        self.rejections.append(Rejection(item, exposure.header, subject))
+        self.rejections.append(Rejection(item, exposure.header, subject, repeat))
 
 
 def _left_out(exposure: Exposure, reason: str) -> LeftOut:
@@ -106,7 +108,7 @@ def _sort(
     exposures: Sequence[Exposure], survey: Survey, has_rois: bool
 ) -> tuple[list[Exposure], list[Exposure]]:
     """The phantom scans and the noise scans; the survey is told of the rest."""
-    phantoms, noise_scans = [], []
+    phantoms, noise_scans, others = [], [], []
     seen: dict[tuple[str, ...], str] = {}
     for exposure in exposures:
         prints = tuple(channel.header.fingerprint for channel in exposure.channels)
@@ -118,8 +120,10 @@ def _sort(
         elif exposure.recognition.outlines or (has_rois and subject is Subject.OTHER_PHANTOM):
             phantoms.append(exposure)
         else:
-            survey.reject(exposure)
+            others.append(exposure)
         seen.setdefault(prints, exposure.scan.name)
+    for exposure in others:
+        survey.reject(exposure, repeat=any(may_repeat(one, exposure) for one in phantoms))
     return phantoms, noise_scans
 
 

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from mri_lra.core.formatting import spread
 from mri_lra.quality.results import RoiSummary
 
 _SIGNAL_COLOURS = ("#ffb000", "#35d07f", "#ff6ec7", "#ff5c39", "#b794ff", "#d6e63c")
 _AIR_COLOUR = "#4cc3ff"
-_GOLDEN = 0.618034  # steps of this fraction of the colour circle never return to one hue
 
 
 def roi_colours(rois: Sequence[RoiSummary]) -> list[str]:
@@ -27,7 +27,7 @@ def roi_colours(rois: Sequence[RoiSummary]) -> list[str]:
 def _colour(place: int) -> str:
     if place < len(_SIGNAL_COLOURS):
         return _SIGNAL_COLOURS[place]
-    parts = colorsys.hls_to_rgb(place * _GOLDEN % 1, (0.5, 0.68, 0.84)[place % 3], 0.95)
+    parts = colorsys.hls_to_rgb(spread(place), (0.5, 0.68, 0.84)[place % 3], 0.95)
     return "#" + "".join(f"{round(255 * part):02x}" for part in parts)
 
 

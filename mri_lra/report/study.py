@@ -8,13 +8,12 @@ from math import ceil
 from statistics import geometric_mean
 from typing import Any
 
-import numpy as np
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullLocator, StrMethodFormatter
 
 from mri_lra._version import __version__
-from mri_lra.core.formatting import without_controls
+from mri_lra.core.formatting import spread, without_controls
 from mri_lra.core.table import Table
 from mri_lra.io.files.faults import quietly
 from mri_lra.quality.snr.methods import METHODS
@@ -77,8 +76,8 @@ def _draw_levels(axis: Any, region: Sequence[Any]) -> None:
         for level, points in one.points.items():
             levels.setdefault(level, {}).update(points)
     units = list(dict.fromkeys(unit for points in levels.values() for unit in points))
-    # Steps of the golden ratio spread the dots evenly, and alike in every run.
-    for unit, shift in zip(units, (np.arange(len(units)) * 0.618 + 0.5) % 1 - 0.5, strict=True):
+    for place, unit in enumerate(units):
+        shift = spread(place, 0.5) - 0.5
         found = {x + 0.2 * shift: at[unit] for x, at in enumerate(levels.values()) if unit in at}
         if region[0].paired:
             axis.plot(list(found), list(found.values()), color=_GREY, linewidth=0.7, zorder=1)

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from mri_lra.io.files.text import csv_text
-from mri_lra.phantom.measures import Measure
+from mri_lra.phantom.measures import MEASURES, Family, Measure
 from mri_lra.phantom.records import QaResult, QaScan
 from mri_lra.quality.results import SnrResult, StackSnr
 from mri_lra.report.phantom.facts import concern_lines, settings_text
@@ -23,10 +23,18 @@ _QA_FIGURES = (
     *("snr_baseline", "normalised_snr", "signal", "sigma", "uniformity", "ghosting"),
     *("ghost_amplitude", "centre_frequency", "transmit_gain", "transmit_gain_unit"),
 )
-_QA_COLUMNS = (
-    *dict.fromkeys((*_QA_FIGURES, *map(str, Measure))),
-    *(f"{measure}_verdict" for measure in Measure),
-    *("reasons", "notes", "settings"),
+# A spreadsheet may count columns, so those of later measures follow the first ones.
+_FIRST_MEASURES = [m for m in Measure if MEASURES[m].family in (Family.IMAGE, Family.HEADER)]
+_QA_COLUMNS = tuple(
+    dict.fromkeys(
+        (
+            *(*_QA_FIGURES, *map(str, _FIRST_MEASURES)),
+            *(f"{measure}_verdict" for measure in _FIRST_MEASURES),
+            *("reasons", "notes", "settings", "status", "noise_estimator"),
+            *map(str, Measure),
+            *(f"{measure}_verdict" for measure in Measure),
+        )
+    )
 )
 
 
@@ -55,6 +63,7 @@ def _qa_row(scan: QaScan) -> dict[str, Any]:
     snr = scan.check(Measure.SNR)
     return {
         **scan.summary(),
+        **{str(measure): scan.reading.value(measure) for measure in Measure},
         **{f"{check.measure}_verdict": check.verdict for check in scan.checks},
         "snr_baseline": snr and snr.reference,
         "reasons": " ".join(text for _, text in concern_lines(scan)),

@@ -1,7 +1,7 @@
 """Phantoms with known figures, and DICOM exports of them."""
 
 import json
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 from pathlib import Path
 
@@ -13,7 +13,7 @@ from typer.testing import CliRunner
 
 from mri_lra import Scan
 from mri_lra.cli import app
-from mri_lra.phantom.records import Reading
+from mri_lra.phantom.reading import Reading
 
 TEMPLATE = Path(__file__).parents[2] / "sample_data/dicom/slice_01.dcm"
 MONDAY = datetime(2025, 1, 6, 8)
@@ -197,3 +197,42 @@ def figures(*arguments, status=0):
     result = run(*arguments, "--json")
     assert result.exit_code == status, result.stderr
     return json.loads(result.stdout)
+
+
+@dataclass
+class Run:
+    """An EPI run on a flood. `drift` and `wave`, the amplitude of a sine, are in percent."""
+
+    flood: Flood = field(default_factory=lambda: Flood(64, 90))
+    volumes: int = 200
+    slices: int = 3
+    sigma: float = 8
+    drift: float = 0
+    wave: float = 0
+
+    def gains(self):
+        time = np.arange(self.volumes)
+        rise = self.drift * (time - time.mean()) / (self.volumes - 3)  # two volumes are left out
+        return 1 + (rise + self.wave * np.sin(2 * np.pi * time / 7.3)) / 100
+
+    def data(self, rng, spikes=(), size=3):
+        """Each of `spikes` is a volume and a slice, given a wave of `size` noise SDs in k-space."""
+        shape = (self.flood.side, self.flood.side, self.slices, self.volumes)
+        real, imaginary = self.sigma * rng.standard_normal((2, *shape), np.float32)
+        real += self.flood.image()[..., None, None] * self.gains()
+        for volume, index in spikes:
+            cycles = rng.integers(-self.flood.side // 2, self.flood.side // 2, 2)
+            turns = np.tensordot(cycles, np.indices(shape[:2]), 1) / self.flood.side + rng.random()
+            real[..., index, volume] += size * self.sigma * np.cos(2 * np.pi * turns)
+            imaginary[..., index, volume] += size * self.sigma * np.sin(2 * np.pi * turns)
+        return np.hypot(real, imaginary)
+
+    def truth(self):
+        """SFNR, fluctuation and drift in closed form, for the liquid in the middle 21×21 voxels."""
+        x, y = (abs(axis) / self.flood.pixel for axis in self.flood.axes())
+        image = self.flood.image()
+        levels = image[(np.maximum(x, y) <= 10.5) & (image > 0.99 * self.flood.shading())]
+        wave = self.wave / 100 / np.sqrt(2)
+        sfnr = np.mean(levels / np.hypot(self.sigma, wave * levels))
+        thermal = self.sigma / levels.mean() / np.sqrt(len(levels))
+        return sfnr, 100 * np.hypot(wave, thermal), self.drift

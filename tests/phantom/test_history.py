@@ -91,7 +91,7 @@ def test_another_file_is_refused_and_left_alone(tmp_path, script):
     if script is None:
         path.write_text("date,snr\n" * 50)
     else:
-        future = FIXTURE.read_text(encoding="utf-8") + "PRAGMA user_version = 2;"
+        future = FIXTURE.read_text(encoding="utf-8") + "PRAGMA user_version = 3;"
         with closing(sqlite3.connect(path)) as database:
             database.executescript(future if script == "future" else script)
     before, result = path.read_bytes(), run(write_week(tmp_path / "week", 0), "--history", path)
@@ -106,6 +106,68 @@ def test_version_1_opens_and_its_line_goes_on(tmp_path, sample_data):
     figures(sample_data / "qa/first_weeks.zip", "--history", tmp_path / "qa.sqlite")
     scans = figures("--history", tmp_path / "qa.sqlite")["scans"]
     assert [scan["line"] for scan in scans] == [1] * 9  # the two stored weeks were recognised
+
+
+def test_version_2_opens_with_its_stability_figures(tmp_path):
+    execute(tmp_path / "qa.sqlite", FIXTURE.with_name("history_v2.sql").read_text(encoding="utf-8"))
+    (scan,) = figures("--history", tmp_path / "qa.sqlite", status=3)["scans"]
+    assert scan["stability"]["sfnr"] == pytest.approx(175.4, abs=0.1)
+    assert scan["stability"]["spikes"] == [{"volume": 120, "slice": 1}]
+
+
+def execute(path, script):
+    with closing(sqlite3.connect(path)) as database:
+        database.executescript(script)
+        rows = database.execute("SELECT key, record FROM readings").fetchall()
+        return database.execute("PRAGMA user_version").fetchone()[0], rows
+
+
+def test_version_1_is_migrated_only_to_be_added_to_and_then_whole_or_not_at_all(tmp_path):
+    history, (good, bad) = History(tmp_path / "qa.sqlite"), entries(2)
+    _, rows = execute(history.path, FIXTURE.read_text(encoding="utf-8"))
+    before, old = history.path.read_bytes(), history.readings()
+    assert history.add([(reading, b"") for reading in old]) == set()
+    figures("--history", history.path, "--report", tmp_path / "qa.html")
+    with pytest.raises(InputError):
+        history.add([good, (bad[0], None)])
+    assert history.path.read_bytes() == before
+    history.add([good])
+    version, later = execute(history.path, "SELECT sfnr FROM readings; SELECT * FROM unmeasured")
+    assert (version, later[:2], history.readings()) == (2, rows, [*old, good[0]])
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_history_restored_from_a_dump_and_given_a_column_goes_on(tmp_path, version):
+    history, copy = History(tmp_path / "qa.sqlite"), History(tmp_path / "copy.sqlite")
+    execute(history.path, FIXTURE.read_text(encoding="utf-8"))
+    history.add(entries(version - 1))
+    with closing(sqlite3.connect(history.path)) as database:
+        dump = "\n".join(database.iterdump())
+    execute(copy.path, f"{dump} ALTER TABLE readings ADD signed_by; ALTER TABLE pictures ADD x")
+    assert copy.readings() == history.readings()
+    copy.add(entries(3))
+    assert len(copy.readings()) == 5
+
+
+@pytest.mark.parametrize(
+    ("record", "words"),
+    [
+        ("json_set(record, '$.date', '13/01/2025')", "date is '13/01/2025'"),
+        ("json_set(record, '$.date', '20250113')", "date is '20250113'"),
+        ("json_set(record, '$.time', '07:30+01:00')", "time is"),
+        ("json_set(record, '$.snr', '175,2')", "snr is '175,2'"),
+        ("json_set(record, '$.snr', 1e300)", "snr is"),
+        ("json_set(record, '$.settings', 3)", "settings is 3"),
+        ("json_remove(record, '$.fingerprint')", "lacks a field"),
+        ("substr(record, 1, 50)", "not JSON"),
+    ],
+)
+def test_an_edited_record_gives_one_error_that_names_its_row(tmp_path, record, words):
+    edit = f"UPDATE readings SET record = {record} WHERE rowid = 2"
+    execute(tmp_path / "qa.sqlite", FIXTURE.read_text(encoding="utf-8") + edit)
+    result = run("--history", tmp_path / "qa.sqlite")
+    assert result.exit_code == 1
+    assert all(one in " ".join(result.stderr.split()) for one in ("rowid 2", words))
 
 
 def test_no_report_replaces_the_history(tmp_path):

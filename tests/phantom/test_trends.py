@@ -1,16 +1,21 @@
 """Baselines, steps, drift, lines, and the limits file."""
 
+import pickle
 from dataclasses import replace
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from matplotlib.figure import Figure
 
 from mri_lra import InputError
 from mri_lra.phantom.judge import judge
 from mri_lra.phantom.limits import Limits
 from mri_lra.phantom.limits_file import read_limits
+from mri_lra.phantom.measures import Measure
+from mri_lra.phantom.stability.record import Stability
+from mri_lra.report.phantom.charts import draw_control_chart
 from tests.phantom.simulation import weekly
 
 WEEKS = np.arange(52)
@@ -136,6 +141,57 @@ def test_a_doubtful_snr_warns_and_does_not_join_the_baseline():
     assert judged(readings)[-1].check("snr").reference == 100
 
 
+def test_a_first_measurement_is_not_judged_unless_it_has_a_fixed_limit(limits):
+    first, second = judged(weekly([100, 100]))
+    assert (first.verdict, first.status, second.status) == ("pass", "not judged", "pass")
+    check = judged(weekly([100, 100]), limits("snr.minimum = 95"))
+    assert [scan.status for scan in check] == ["pass"] * 2
+    sources = check[1].check("snr").fail_source, check[1].check("snr").warn_source
+    assert sources == ("site file", "default from baseline")
+
+
+def test_a_collapse_under_a_new_coil_name_warns_until_it_is_explained(limits):
+    old, *later = weekly([100, 38, 38, 38])
+    readings = [old, *(replace(one, coil="Head_20") for one in later)]
+    assert verdicts(readings) == "pwww"
+    assert verdicts(readings, limits("[[service]]\ndate = 2025-01-25")) == "pwwp"
+    assert verdicts([*readings, replace(old, fingerprint="both", date="2025-01-21")]) == "pwwpp"
+
+
+@pytest.mark.parametrize(("by_model", "expected"), [(395, "pppp"), (340, "ppww"), (300, "ppff")])
+def test_single_scans_of_version_1_go_on_without_a_false_step(by_model, expected):
+    *old, third, fourth = weekly([393, 393, 335, 335], method="noise-map")
+    fresh = {"noise_estimator": "spectrum", "map_snr": by_model, "diameter": 190}
+    readings = [*old, replace(third, **fresh), replace(fourth, **fresh)]
+    assert verdicts(readings) == expected
+    assert f"The earlier estimator gives {by_model}" in judged(readings)[2].notes[0]
+
+
+def test_a_collapse_that_changes_the_estimator_still_fails():
+    first, second = weekly([100, 6], method="noise-map", diameter=190)
+    assert verdicts([replace(first, noise_estimator="spectrum"), second]) == "pf"
+
+
+def test_a_floods_uniformity_fails_against_its_baseline_only():
+    first, second = weekly([100, 100], uniformity=70)
+    assert verdicts([first, replace(second, uniformity=59)]) == "pf"
+
+
+def test_a_spoilt_scan_joins_no_baseline():
+    first, *later = weekly([60, 100, 90])
+    assert verdicts([replace(first, artefacts={"zipper": 20}), *later]) == "fpf"
+
+
+def test_a_fault_that_the_history_missed_does_not_pass_again():
+    (stored,) = weekly([100])
+    assert judge([replace(stored, artefacts={"stripes": 15})], [stored], Limits()).verdict == "fail"
+
+
+def test_a_sites_limit_overrules_the_usual_warning_and_failure(limits):
+    assert verdicts(weekly([100], ghosting=3.5), limits("ghosting.maximum = 4")) == "p"
+    assert verdicts(weekly([100], ghosting=6), limits("ghosting.warn_maximum = 7")) == "p"
+
+
 def test_a_new_release_keeps_the_line_and_is_noted():
     first, second = weekly([100, 100], made_by="0.1")
     assert "mri-lra 0.2" in judged([first, replace(second, made_by="0.2")])[-1].notes[0]
@@ -149,7 +205,7 @@ def test_one_date_for_all_gives_no_order():
 
 @pytest.mark.parametrize(("tesla", "expected"), [(1.5, "f"), (2.89, "p"), (7, "p"), (None, "p")])
 def test_the_uniformity_limit_follows_the_field(tesla, expected):
-    assert verdicts(weekly([100], uniformity=85, field_strength=tesla)) == expected
+    assert verdicts(weekly([100], phantom="acr", uniformity=85, field_strength=tesla)) == expected
 
 
 def test_frequency_may_decay_but_not_jump_and_gain_is_compared_as_amplitude():
@@ -201,10 +257,51 @@ def test_limits_are_read_as_windows_saves_them(limits, encoding):
         ('[[service]]\ndate = "01/02/2025"', "Write it as 2026-03-02"),
         ('[[service]]\nscanner = "MR1"', "has no date"),
         ("[snr]\nwarn = 12", "Give fail beside it"),
+        (f"[snr]\nminimum = {'9' * 400}", "too large"),
+        (f"[snr]\nminimum = {'9' * 5000}", "too large"),
+        ("[snr]\nbaseline = 1e308", "too large"),
         ("", "sets nothing"),
         ("version = 2", "Upgrade"),
     ],
+    ids=lambda text: text[:40],
 )
 def test_nothing_in_the_limits_is_ignored_or_guessed(limits, text, message):
     with pytest.raises(InputError, match=rf"limits\.toml: .*{message}"):
         limits(text)
+
+
+@pytest.mark.parametrize("limit", ["baseline = 393", "minimum = 360"])
+@pytest.mark.parametrize(("by_model", "expected"), [(393, "w"), (350, "f"), (None, "f")])
+def test_a_fixed_limit_that_the_earlier_estimator_meets_only_warns(
+    limits, limit, by_model, expected
+):
+    readings, site = weekly([336], method="noise-map", map_snr=by_model), limits(f"[snr]\n{limit}")
+    assert verdicts(readings, site) == expected
+    assert ("anew" in judged(readings, site)[0].check("snr").reason) == (expected == "w")
+
+
+def test_the_earlier_estimator_excuses_no_fall_from_the_lines_own_baseline(limits):
+    assert verdicts(weekly([336, 290], map_snr=393), limits("[snr]\nminimum = 300")) == "pf"
+
+
+def test_the_released_columns_keep_their_places():
+    pytest.importorskip("pandas")
+    first, second = weekly([100, 100], artefacts={"stripes": 0.0})
+    result = judge([first, replace(second, uniformity=90)], [], Limits())
+    columns = list(result.to_dataframe())
+    assert columns[38:43] == ["made_by", "line", "verdict", "snr_verdict", "uniformity_verdict"]
+
+
+def test_old_pickles_find_the_reading():
+    assert pickle.loads(b"cmri_lra.phantom.records\nReading\n.") is type(weekly([1])[0])
+
+
+def test_a_run_that_broke_off_warns_until_a_service(limits):
+    whole = Stability(sfnr=200, snr=200, fluctuation=0.1, drift=0.1, rdc=5, volumes=118)
+    runs = whole, None, replace(whole, volumes=40), replace(whole, volumes=110)
+    readings = [replace(r, stability=run) for r, run in zip(weekly([100] * 4), runs, strict=True)]
+    assert verdicts(readings) == "pwwp"
+    assert verdicts(readings, limits("[[service]]\ndate = 2025-01-19")) == "pwpp"
+    axis = Figure().subplots()
+    draw_control_chart(axis, judged(readings), Measure.SPIKES)
+    assert all(tick.is_integer() for tick in axis.get_yticks())

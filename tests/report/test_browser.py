@@ -243,7 +243,7 @@ def test_the_cohort_table_sorts_and_links_to_each_stack_and_back(page, cohort):
     press(page, "ArrowLeft", ",")
     assert page.locator("section:has(:focus) h2").inner_text().endswith("TE 10 ms")
     assert page.locator("section:has(:focus) .index").inner_text() == "0"
-    page.get_by_role("link", name="Cohort").click()
+    page.get_by_role("link", name="All scans").click()
     assert page.url == cohort
 
 

@@ -8,7 +8,7 @@ from dataclasses import replace
 from mri_lra.io.dicom import vendors
 from mri_lra.io.dicom.attributes import Attributes, frame_attributes
 from mri_lra.io.dicom.files import name_of, read_header
-from mri_lra.io.dicom.frames import Frame
+from mri_lra.io.dicom.frames import Frame, Instance
 from mri_lra.io.files.faults import parsing
 from mri_lra.io.occasion import GainUnit, Occasion, dated, split_stamp, stated
 
@@ -19,9 +19,14 @@ _COIL = re.compile(rb'asList\[0\]\.sCoilElementID\.tCoilID\s*=\s*"+([^"\r\n]{1,6
 
 def dicom_occasion(frame: Frame) -> Occasion:
     """Read the header of this frame's file again; its pixels are not touched."""
-    origin = frame.instance.origin
+    return instance_occasion(frame.instance, frame.index)
+
+
+def instance_occasion(instance: Instance, index: int = 0) -> Occasion:
+    """A file that is cut short has no frames, yet its header may be whole."""
+    origin = instance.origin
     with parsing(name_of(origin), "the DICOM header"):
-        return _occasion(next(frame_attributes(read_header(origin)[0], [frame.index])))
+        return _occasion(next(frame_attributes(read_header(origin)[0], [index])))
 
 
 def _occasion(attributes: Attributes) -> Occasion:

@@ -35,9 +35,9 @@ class Contrasts:
         self.count = volumes.shape[3]
         self._volumes, self._model, self._slice_axis = volumes, model, scan.slice_axis
         self._levels = mean_levels(volumes) if self.count > 1 else np.ones(1)
-        b_values, echoes = (self._per_volume(scan, key) for key in ("bvals", "EchoTime"))
-        self._weighted = b_values > UNWEIGHTED
-        self._echoes = echoes
+        self.b_values = _per_volume(scan, "bvals", self.count)
+        self.echo_times = _per_volume(scan, "EchoTime", self.count)
+        self._weighted = self.b_values > UNWEIGHTED
         self._known_repeats = bool(self._weighted.any())
         self._differences: dict[tuple[int, int], bool] = {}
         brightest = int(np.argmax(self._levels))
@@ -60,17 +60,11 @@ class Contrasts:
             return (volume,)
         level = self._levels[volume]
         as_bright = np.abs(self._levels - level) <= _SAME_LEVEL * level
-        alike = np.flatnonzero(as_bright & ~self._weighted & (self._echoes == self._echoes[volume]))
+        same_echo = self.echo_times == self.echo_times[volume]
+        alike = np.flatnonzero(as_bright & ~self._weighted & same_echo)
         if self._known_repeats or alike.size >= _FEWEST_IN_RUN:
             return tuple(alike.tolist())
         return tuple(other for other in alike.tolist() if not self._differ(volume, other))
-
-    def _per_volume(self, scan: Scan, key: str) -> NDArray[np.float64]:
-        """The header's number for each volume, or zeros."""
-        values = scan.acquisition.get(key)
-        if not (isinstance(values, list | tuple) and len(values) == self.count):
-            return np.zeros(self.count)
-        return np.array([value if isinstance(value, int | float) else 0 for value in values], float)
 
     def _once_steady(self, run: tuple[int, ...]) -> tuple[int, ...]:
         while len(run) > _FEWEST_IN_RUN and not self._known_repeats:
@@ -90,6 +84,14 @@ class Contrasts:
             first, second, sigma = (one[:: 1 + len(one) // 8] for one in planes)
             self._differences[pair] = differ_in_contrast(first, second, sigma)
         return self._differences.get(pair, False)
+
+
+def _per_volume(scan: Scan, key: str, count: int) -> NDArray[np.float64]:
+    """The header's number for each volume, or zeros."""
+    values = scan.acquisition.get(key)
+    if not (isinstance(values, list | tuple) and len(values) == count):
+        return np.zeros(count)
+    return np.array([value if isinstance(value, int | float) else 0 for value in values], float)
 
 
 def differ_in_contrast(first: NDArray[Any], second: NDArray[Any], sigma: NDArray[Any]) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 
 from mri_lra.core.scan import Scan
 from mri_lra.io.formats.volume import time_step
-from mri_lra.quality.snr.contrasts import UNWEIGHTED
+from mri_lra.quality.snr.contrasts import UNWEIGHTED, Contrasts
 from mri_lra.quality.snr.inputs import SnrInputs
 
 # Scanners report b-values that wander by a few per cent about the nominal shell.
@@ -29,9 +29,9 @@ def volume_groups(inputs: SnrInputs) -> list[VolumeGroup]:
     count = inputs.contrasts.count
     if count == 1:
         return [VolumeGroup("", (0,))]
-    if (b_values := _b_values(inputs.scan)) is not None:
-        return _shells(b_values)
-    if echoes := _echo_labels(inputs.scan):
+    if (b_values := inputs.contrasts.b_values).max() > UNWEIGHTED:
+        return _shells(b_values.tolist())
+    if echoes := _echo_labels(inputs.contrasts):
         return [
             VolumeGroup(label, tuple(v for v, own in enumerate(echoes) if own == label))
             for label in dict.fromkeys(echoes)
@@ -53,9 +53,9 @@ def volume_labels(inputs: SnrInputs) -> list[str]:
     scan, count = inputs.scan, inputs.contrasts.count
     if count == 1:
         return [""]
-    if (b_values := _b_values(scan)) is not None:
+    if (b_values := inputs.contrasts.b_values).max() > UNWEIGHTED:
         return [f"b = {value:.0f}" for value in b_values]
-    if echoes := _echo_labels(scan):
+    if echoes := _echo_labels(inputs.contrasts):
         return echoes
     groups, step = volume_groups(inputs), time_step(scan)
     if len(inputs.contrasts.main) > count / 2 and step:
@@ -69,23 +69,14 @@ def echo_label(scan: Scan) -> str:
     return _echo_words(scan.acquisition.get("EchoTime"))
 
 
-def _echo_labels(scan: Scan) -> list[str]:
+def _echo_labels(contrasts: Contrasts) -> list[str]:
     """Each volume's echo time, if a sidecar lists different ones."""
-    times = scan.acquisition.get("EchoTime")
-    labels = list(map(_echo_words, times)) if isinstance(times, list | tuple) else []
-    fits = len(labels) == scan.volumes.shape[3] and all(labels) and len(set(labels)) > 1
-    return labels if fits else []
+    labels = list(map(_echo_words, contrasts.echo_times.tolist()))
+    return labels if all(labels) and len(set(labels)) > 1 else []
 
 
 def _echo_words(seconds: object) -> str:
     return f"TE {1000 * seconds:.4g} ms" if isinstance(seconds, int | float) and seconds else ""
-
-
-def _b_values(scan: Scan) -> Sequence[float] | None:
-    """The b-values, if there is one a volume and any is weighted."""
-    values = scan.acquisition.get("bvals")
-    fits = values is not None and len(values) == scan.volumes.shape[3]
-    return values if values is not None and fits and max(values) > UNWEIGHTED else None
 
 
 def _shells(b_values: Sequence[float]) -> list[VolumeGroup]:

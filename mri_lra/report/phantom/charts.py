@@ -13,19 +13,28 @@ from matplotlib import dates, style
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from mri_lra.phantom.measures import Measure
-from mri_lra.phantom.records import LimitCheck, QaScan, Verdict, scale_of
+from mri_lra.phantom.measures import MEASURES, Family, Measure
+from mri_lra.phantom.reading import scale_of
+from mri_lra.phantom.records import LimitCheck, QaScan
+from mri_lra.phantom.status import Status
 from mri_lra.report.charts import CHART_STYLE
 
-COLOURS = {Verdict.PASS: "#1b6e42", Verdict.WARN: "#b36b00", Verdict.FAIL: "#b3261e"}
 SOFT = "#5b6572"
-_MARKERS = {Verdict.PASS: "o", Verdict.WARN: "^", Verdict.FAIL: "X"}  # for printing in grey
+COLOURS = {
+    Status.PASS: "#1b6e42",
+    Status.NOT_JUDGED: SOFT,
+    Status.WARN: "#b36b00",
+    Status.NOT_MEASURED: "#b3261e",
+    Status.FAIL: "#b3261e",
+}
+# For printing in grey.
+_MARKERS = {Status.PASS: "o", Status.NOT_JUDGED: "s", Status.WARN: "^", Status.FAIL: "X"}
 _BOUNDS: dict[str, tuple[str, str, Any]] = {
     "reference": ("Baseline", SOFT, "-"),
-    "warn_below": ("Warning limit", COLOURS[Verdict.WARN], ":"),
-    "warn_above": ("Warning limit", COLOURS[Verdict.WARN], ":"),
-    "fail_below": ("Failure limit", COLOURS[Verdict.FAIL], "--"),
-    "fail_above": ("Failure limit", COLOURS[Verdict.FAIL], "--"),
+    "warn_below": ("Warning limit", COLOURS[Status.WARN], ":"),
+    "warn_above": ("Warning limit", COLOURS[Status.WARN], ":"),
+    "fail_below": ("Failure limit", COLOURS[Status.FAIL], "--"),
+    "fail_above": ("Failure limit", COLOURS[Status.FAIL], "--"),
 }
 # Header text must never be read as TeX, and the PDF's text is to be searchable.
 _PLAIN_TEXT = {"text.parse_math": False, "text.usetex": False, "pdf.fonttype": 42}
@@ -39,12 +48,21 @@ def chart_style() -> Iterator[None]:
 
 
 def charted(line: Sequence[QaScan]) -> list[Measure]:
-    return [m for m in Measure if any(scan.reading.value(m) is not None for scan in line)]
+    """The measures that have values, those of a time series first. An artefact has no trend."""
+    found = [
+        measure
+        for measure in Measure
+        if MEASURES[measure].family is not Family.ARTEFACT
+        and any(scan.reading.value(measure) is not None for scan in line)
+    ]
+    return sorted(found, key=lambda measure: MEASURES[measure].family is not Family.STABILITY)
 
 
 def legend_keys() -> list[Line2D]:
     points = [
-        Line2D([], [], color=COLOURS[verdict], marker=marker, linestyle="", label=verdict.title())
+        Line2D(
+            [], [], color=COLOURS[verdict], marker=marker, linestyle="", label=verdict.capitalize()
+        )
         for verdict, marker in _MARKERS.items()
     ]
     bounds = dict.fromkeys(_BOUNDS.values())
@@ -70,8 +88,8 @@ def draw_control_chart(axis: Any, line: Sequence[QaScan], measure: Measure) -> N
     axis.plot(times, values, color="#9aa3ad", linewidth=0.8)
     size = 4.5 if len(points) <= 60 else 2.5
     for verdict, marker in _MARKERS.items():
-        if chosen := [(when, check.value) for when, check in points if check.verdict is verdict]:
-            larger = size + 2 * (verdict is not Verdict.PASS)
+        if chosen := [(when, check.value) for when, check in points if check.status is verdict]:
+            larger = size + 2 * (verdict in (Status.WARN, Status.FAIL))
             axis.plot(*zip(*chosen, strict=True), marker, color=COLOURS[verdict], ms=larger, mew=0)
     for scan in line:
         if scan.starts_baseline:
@@ -83,7 +101,8 @@ def draw_control_chart(axis: Any, line: Sequence[QaScan], measure: Measure) -> N
     brief = edges[-1] - edges[0] < 120
     axis.xaxis.set_major_formatter(dates.DateFormatter("%Y-%m-%d" if brief else "%Y-%m"))
     axis.xaxis.set_major_locator(_date_ticks(edges[-1] - edges[0]))
-    axis.yaxis.set_major_locator(MaxNLocator(4))
+    whole = MaxNLocator(4, integer=True, min_n_ticks=1)
+    axis.yaxis.set_major_locator(whole if measure is Measure.SPIKES else MaxNLocator(4))
     axis.ticklabel_format(axis="y", useOffset=False, style="plain")
     axis.tick_params(labelsize=7)
     axis.margins(y=0.12)

@@ -1,0 +1,1 @@
+"""Gross artefacts in a uniform phantom. Each detector gives a size, which the limits judge."""

@@ -1,0 +1,1 @@
+"""Stability of a time series of a phantom, after the fBIRN protocol."""
