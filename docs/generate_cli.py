@@ -48,9 +48,18 @@ def _row(parameter: Any) -> str:
     return "| `{}` | {} |".format(*(text.replace("|", r"\|") for text in (usage, meaning)))
 
 
+def commands() -> dict[str, Any]:
+    """Each command by its words, as in ``node run``."""
+    found = {}
+    for name, command in get_command(app).commands.items():
+        inner = getattr(command, "commands", {"": command})
+        found |= {f"{name} {word}".strip(): one for word, one in inner.items()}
+    return found
+
+
 def render() -> str:
     sections, shown_under = [INTRODUCTION], {}
-    for name, command in get_command(app).commands.items():
+    for name, command in commands().items():
         rows, shared = [], {}
         for parameter in (p for p in command.params if not getattr(p, "hidden", False)):
             row, panel = _row(parameter), getattr(parameter, "rich_help_panel", None)

@@ -6,21 +6,23 @@ To add one on purpose, run ``python -m tests.test_public_surface`` and commit th
 import dataclasses
 import inspect
 import json
+import runpy
 import shutil
 import tempfile
 from importlib import import_module
 from pathlib import Path
 
 import pytest
-from typer.main import get_command
 from typer.testing import CliRunner
 
 from mri_lra.cli import app
+from mri_lra.node.journal import Entry
+from mri_lra.node.spool import Spool
 from mri_lra.options import Keywords
 
 PINNED = Path(__file__).parent / "fixtures/public_surface.json"
 SAMPLE = Path(__file__).parent.parent / "sample_data"
-MODULES = ("mri_lra", "mri_lra.cohort", "mri_lra.methods", "mri_lra.quality")
+MODULES = ("mri_lra", "mri_lra.cohort", "mri_lra.methods", "mri_lra.node", "mri_lra.quality")
 # Their keys depend on the scan or the method.
 OPEN_ENDED = {"acquisition", "settings"}
 
@@ -45,7 +47,7 @@ def python_names():
 
 
 def flags():
-    commands = get_command(app).commands.items()
+    commands = runpy.run_path(str(SAMPLE.parent / "docs/generate_cli.py"))["commands"]().items()
     return {
         name: " ".join(sorted(flag for p in command.params for flag in p.opts if flag[0] == "-"))
         for name, command in commands
@@ -85,6 +87,10 @@ def json_keys():
             name: CliRunner().invoke(app, [name, *map(str, words), "--json"]).stdout
             for name, words in calls.items()
         }
+        with Spool(out / "spool").claimed() as journal:
+            journal.add(Entry(source="a", study="b"))
+        words = ["node", "status", str(out / "spool"), "--json"]
+        printed["node status"] = CliRunner().invoke(app, words).stdout
     return {name: sorted(key_paths(json.loads(text))) for name, text in printed.items()}
 
 

@@ -43,7 +43,12 @@ def with_config(
 ) -> dict[str, Any]:
     """`given`, over those of the file's keys that are `accepted`."""
     fixed = {} if path is None else read_config(Path(path))
-    keywords = {name: value for name, value in fixed.items() if name in accepted} | dict(given)
+    return overridden({name: value for name, value in fixed.items() if name in accepted}, given)
+
+
+def overridden(fixed: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
+    """`given` over `fixed`. A method's settings are overridden one by one."""
+    keywords = {**fixed, **given}
     if "set" in fixed and given.get("set"):
         pairs = (*fixed["set"].items(), *given["set"].items())
         keywords["set"] = {name.replace("-", "_"): value for name, value in pairs}
@@ -60,17 +65,25 @@ def read_config(path: Path) -> dict[str, Any]:
     if _TABLE not in content:
         raise OptionError(f"{path}: it has no table [{_TABLE}]. Put the keys under that heading.")
     try:
-        return {name: _checked(name, value, path.parent) for name, value in content[_TABLE].items()}
+        return checked_keywords(content[_TABLE], path.parent)
     except OptionError as error:
         raise OptionError(f"{path}: {error}") from None
 
 
+def checked_keywords(table: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+    """The values as their keywords take them. A file's path starts at `folder`."""
+    return {name: _checked(name, value, folder) for name, value in table.items()}
+
+
+def require_key(name: str, keys: Collection[str], table: str) -> None:
+    if name not in keys:
+        near = difflib.get_close_matches(name.lower(), keys, 1)
+        remedy = f"Did you mean {near[0]}?" if near else f"The keys are: {', '.join(keys)}."
+        raise OptionError(f"{name!r} is no key of {table}. {remedy}")
+
+
 def _checked(name: str, value: Any, folder: Path) -> Any:
-    """The value as its keyword takes it. A file's path starts at `folder`."""
-    if name not in _KEYS:
-        near = difflib.get_close_matches(name.lower(), _KEYS, 1)
-        remedy = f"Did you mean {near[0]}?" if near else f"The keys are: {', '.join(_KEYS)}."
-        raise OptionError(f"{name!r} is no key of [{_TABLE}]. {remedy}")
+    require_key(name, _KEYS, f"[{_TABLE}]")
     option = _KEYS[name]
     types: dict[type, Any] = {dict: dict, list: list | str | int, bool: bool | str | int, str: str}
     fits = isinstance(value, types.get(option.kind, int | float | str))

@@ -23,6 +23,12 @@ _MOST_IGNORED_LISTED = 10
 _NAMED_DICOM = re.compile(r"[^.].*\.(dcm|ima)", re.IGNORECASE)
 
 
+def was_an_image(file: Outcome) -> bool:
+    """A file that was cut in its first bytes shows only by its name that it was an image."""
+    unusable = file.why in (Reason.EMPTY, Reason.NOT_DICOM)
+    return unusable and bool(_NAMED_DICOM.fullmatch(Path(file.name).name))
+
+
 @dataclass
 class Plan:
     """The groups to process, and the outcome of each stack or series that is left out."""
@@ -70,8 +76,7 @@ class Plan:
             text = f"Not denoised: {more} more files, which `mri-lra info` lists"
             yield Notice.note("left-out", text)
         for file in ignored:
-            unusable = file.why in (Reason.EMPTY, Reason.NOT_DICOM)
-            if unusable and _NAMED_DICOM.fullmatch(Path(file.name).name):
+            if was_an_image(file):
                 text = f"it is {file.reason}, so its series may lack an image"
                 yield Notice.warning("missing-slices", text).about(file.name)
 

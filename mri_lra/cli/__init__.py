@@ -14,6 +14,7 @@ from typing import Annotated
 import typer
 
 from mri_lra._version import __version__
+from mri_lra.cli import node
 from mri_lra.cli.common import SIGNALLED, CommandParser, GroupParser
 
 _COMMANDS = (
@@ -50,6 +51,7 @@ def _root(
 for _name in _COMMANDS:
     _module = import_module(f"mri_lra.cli.{_name}")
     app.command(_name, cls=getattr(_module, "Parser", CommandParser))(_module.command)
+app.add_typer(node.app, name="node")
 
 
 def main() -> None:

@@ -202,7 +202,7 @@ class Attempt:
             sink = DicomFolder(place, plan.groups, plan.contents)
         if task.series_number is not None and isinstance(sink, DicomFolder):
             sink.renumber(task.series_number)
-        back = "../" * report.count("/") + PAGE
+        back = "../" * report.count("/") + (settings.overview or PAGE)
         self._sink = sink
         self._page = Report(slot.root / report, task.name, back) if settings.reports else None
         self._assessments = Assessments(task.protocol, self.contents, self._page, self.request)

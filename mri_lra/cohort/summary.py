@@ -15,6 +15,7 @@ from urllib.parse import quote
 from mri_lra.cohort.outliers import FEWEST_COMPARED, MOST_DEVIATIONS
 from mri_lra.cohort.results import ROW_FIELDS, CohortResult, ScanResult
 from mri_lra.cohort.store import Slot
+from mri_lra.core.formatting import spread
 from mri_lra.io.files.text import csv_text
 from mri_lra.report.page import render
 
@@ -22,7 +23,6 @@ PAGE, TABLE, JSON = FILES = ("cohort.html", "summary.csv", "summary.json")
 _MOST_IGNORED = 500  # ignored files that the page lists
 _LEAST_SNR = 0.5  # lower values are drawn here, as the axis is logarithmic
 _MARGIN = 0.06  # decades
-_GOLDEN = 0.618034  # steps of this fraction of a range spread evenly, however many there are
 
 
 def summary_csv(scans: Sequence[ScanResult]) -> str:
@@ -102,7 +102,7 @@ class ProtocolScans:
     def dots(self) -> list[tuple[ScanResult, float]]:
         """Each scan with a height in percent that keeps neighbours apart. Outliers come last."""
         ordered = sorted(self.scans, key=lambda scan: scan.snr or 0)
-        dots = [(s, round(16 + 68 * ((0.5 + i * _GOLDEN) % 1), 1)) for i, s in enumerate(ordered)]
+        dots = [(s, round(16 + 68 * spread(i, 0.5), 1)) for i, s in enumerate(ordered)]
         return sorted(dots, key=lambda dot: dot[0].outlier is not None)
 
 

@@ -91,7 +91,10 @@ class Task:
 
 @dataclass(frozen=True)
 class TaskSettings:
-    """What is asked of every task. `digest` stands for all that decides the voxels written."""
+    """What is asked of every task. `digest` stands for all that decides the voxels written.
+
+    `overview` is the page that each report links back to, if not the output folder's own.
+    """
 
     output: Path
     options: Mapping[str, Any]
@@ -102,6 +105,7 @@ class TaskSettings:
     dry_run: bool
     digest: str
     noise_maps: bool = False
+    overview: str = ""
     flags: bool = field(default_factory=spells_flags)  # a worker must word its messages alike
 
 

@@ -62,7 +62,7 @@ class Provenance:
 
 def denoising_line(text: object) -> str:
     """The last line in a header's text that tells of denoising; empty if there is none."""
-    return ["", *re.findall(f"{_DENOISED}[{_LINE_CHARACTERS}]*", str(text))][-1]
+    return ["", *re.findall(f"{_DENOISED}[{_LINE_CHARACTERS}]*", str(text))][-1].rstrip()
 
 
 def sidecar_mark(suffix: str, content: bytes) -> str:

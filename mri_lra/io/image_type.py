@@ -64,6 +64,9 @@ _NOISE = _any_of("NOISE")
 _COMBINED = _any_of(
     "ADDITION MAXIMUM MEAN MINIMUM MAX_IP MIN_IP MIP MNIP PROJECTION MPR RESAMPLED DIFFUSION_ISO"
 )
+_PLANNING = re.compile(
+    r"locali[sz]er|scout|survey|fast pilot|\b(3|three|tri).?pl(ane|\b)|calibration", re.IGNORECASE
+)
 _PHASE_UNITS = {"rad", "mrad", "milliradials"}
 _MAP_UNITS = {
     *("hz", "ms", "s", "1/s", "/s", "ppm", "[ppm]", "cm/s", "cm/sec", "mm/s", "m/s", "kpa"),
@@ -115,3 +118,8 @@ def combination(image_type: Iterable[object]) -> str:
 
 def _joined(tokens: list[str]) -> str:
     return f"_{'_'.join(tokens)}_"
+
+
+def names_a_localiser(text: str) -> bool:
+    """Whether a description or image type is that of a planning or calibration scan."""
+    return bool(_PLANNING.search(text.replace("_", " ")))

@@ -1,6 +1,7 @@
 """Independent views of what was written: element by element, and through dcm2niix."""
 
 import json
+import re
 import shutil
 import subprocess
 import sys
@@ -11,6 +12,8 @@ import numpy as np
 import pytest
 
 DOCS = Path(__file__).parents[2] / "docs" / "dicom.md"
+# The standard allows these on derived enhanced images; dciodvfy objects all the same.
+ALLOWED = re.compile(r"present when condition unsatisfied.*(MRPulseSequence|BulkMotionSync)")
 
 
 def tool(name):
@@ -88,3 +91,10 @@ def assert_same_encoding(ours, theirs):
     assert ours.keys() == theirs.keys()
     for key, value in ours.items():
         np.testing.assert_allclose(value, theirs[key], rtol=1e-4, atol=1e-5, err_msg=key)
+
+
+def validator_errors(path):
+    text = subprocess.run([tool("dciodvfy"), path], capture_output=True, errors="replace").stderr
+    return {
+        line for line in text.splitlines() if line.startswith("Error") and not ALLOWED.search(line)
+    }

@@ -1,8 +1,5 @@
 """Real exports from five vendors, checked against dcm2niix and dciodvfy."""
 
-import re
-import subprocess
-
 import numpy as np
 import pydicom
 import pytest
@@ -29,17 +26,6 @@ FOLDERS = [
     ),
     *("snr_pair_philips", "snr_pair_siemens", "toshiba_dwi", "uih_dwi_grid", "uih_t1_zerofilled"),
 ]
-# The standard allows these on derived enhanced images; dciodvfy objects all the same.
-ALLOWED = re.compile(r"present when condition unsatisfied.*(MRPulseSequence|BulkMotionSync)")
-
-
-def validator_errors(path):
-    text = subprocess.run(
-        [oracles.tool("dciodvfy"), path], capture_output=True, errors="replace"
-    ).stderr
-    return {
-        line for line in text.splitlines() if line.startswith("Error") and not ALLOWED.search(line)
-    }
 
 
 @pytest.mark.parametrize("name", FOLDERS)
@@ -71,4 +57,4 @@ def test_sigma_zero_gives_back_the_pixels_and_the_header(name, real_data, tmp_pa
         if path == written[0]:
             assert not oracles.undocumented_changes(old, new)
             if not old.file_meta.TransferSyntaxUID.is_deflated:
-                assert validator_errors(path) <= validator_errors(old.filename)
+                assert oracles.validator_errors(path) <= oracles.validator_errors(old.filename)

@@ -16,6 +16,7 @@ from mri_lra.io.dicom.attributes import Attributes
 from mri_lra.io.dicom.frames import sop_class_of
 
 _SUFFIX = "_LRA"
+_RESEARCH_ONLY = " [for research use only]"
 _LONGEST_DESCRIPTION = 64
 _LONGEST_TEXT = 1024
 _SMOOTHING = ("113087", "Smoothing")
@@ -58,7 +59,8 @@ def move_to_series(
     equipment.Manufacturer = PROVENANCE_KEY
     equipment.PurposeOfReferenceCodeSequence = [_code(*_PROCESSING_EQUIPMENT)]
     equipment.ContributionDateTime = f"{series.created:%Y%m%d%H%M%S}"
-    equipment.ContributionDescription = provenance.line[:_LONGEST_TEXT]
+    line = provenance.line[: _LONGEST_TEXT - len(_RESEARCH_ONLY)]
+    equipment.ContributionDescription = line + _RESEARCH_ONLY
     _append(dataset, "ContributingEquipmentSequence", equipment)
 
 

@@ -31,12 +31,13 @@ from mri_lra.io.formats.itk_process import read_apart
 
 Origin = InputFile | Dataset
 HEAD_BYTES = 1024
-_INSTANCE_NUMBER = 0x00200013
+LAST_IDENTITY_TAG = 0x00200013  # InstanceNumber
 _UNDEFINED_LENGTH = 0xFFFFFFFF
 _FIRST_GROUPS = (b"\x00\x00", b"\x02\x00", b"\x08\x00", b"\x00\x08")
 _STORAGE_CLASS_ROOT = b"1.2.840.10008.5.1.4."
 _ALWAYS_LOSSY = (uid.JPEGBaseline8Bit, uid.JPEGExtended12Bit)
 _MAYBE_LOSSY = (uid.JPEGLSNearLossless, uid.JPEG2000, uid.HTJ2K)
+LOSSY_SYNTAXES = (*_ALWAYS_LOSSY, *_MAYBE_LOSSY)
 _PIXEL_MODULE = (
     *("Rows", "Columns", "NumberOfFrames", "BitsAllocated", "BitsStored", "HighBit"),
     "PixelRepresentation",
@@ -84,7 +85,7 @@ def read_identity(entry: InputFile) -> Dataset:
             return Dataset()
         return pydicom.filereader.read_partial(
             stream,
-            lambda tag, _, length: tag > _INSTANCE_NUMBER or _is_oversized(length),
+            lambda tag, _, length: tag > LAST_IDENTITY_TAG or _is_oversized(length),
             force=True,
         )
 

@@ -21,14 +21,15 @@ from mri_lra.core.scan import Scan
 from mri_lra.errors import MriLraError, OptionError
 from mri_lra.io.contents import Series
 from mri_lra.io.dicom.derive import NewSeries, mark_derived, move_to_series
-from mri_lra.io.dicom.files import is_lossy, name_of, read_whole, syntax_of
+from mri_lra.io.dicom.files import is_lossy, name_of, read_whole, stored_pixels, syntax_of
 from mri_lra.io.dicom.frames import RUN_STEP, Frame, Instance
 from mri_lra.io.dicom.load import DicomSource, places_by_instance, read_instance
 from mri_lra.io.dicom.runs import run_key
 from mri_lra.io.files.faults import parsing, quietly
 from mri_lra.io.files.names import DICOM
 
-IMPLEMENTATION_UID = "2.25.207418562039814761950337120583746120953"
+IMPLEMENTATION_UID = uid.UID("2.25.207418562039814761950337120583746120953")
+IMPLEMENTATION_NAME = f"MRI_LRA_{__version__}"[:16]
 _GREATEST_NUMBER = 2**31 - 1
 _WORD_BYTES = {"OW": 2, "OF": 4, "OL": 4, "OD": 8, "OV": 8}
 _ENCAPSULATION = (
@@ -168,6 +169,18 @@ def _processed(
     return dataset
 
 
+def in_little_endian(name: str, dataset: Dataset) -> Dataset:
+    """A compressed or big-endian object in the plain syntax that every receiver takes."""
+    with parsing(name, "the DICOM file"):
+        if "PixelData" in dataset:
+            _store_pixels(dataset, stored_pixels(name, dataset))
+        elif not syntax_of(dataset).is_little_endian:
+            _swap_words(dataset)
+        dataset.file_meta.TransferSyntaxUID = uid.ExplicitVRLittleEndian
+        pydicom.dcmwrite(content := BytesIO(), dataset, enforce_file_format=True)
+        return pydicom.dcmread(BytesIO(content.getvalue()))
+
+
 def _store_pixels(dataset: Dataset, pixels: NDArray[Any]) -> None:
     if is_lossy(dataset):
         dataset.LossyImageCompression = "01"
@@ -201,8 +214,8 @@ def _renew_file_meta(dataset: Dataset) -> None:
     meta.MediaStorageSOPClassUID = dataset.SOPClassUID
     meta.MediaStorageSOPInstanceUID = dataset.SOPInstanceUID
     meta.TransferSyntaxUID = syntax_of(dataset)
-    meta.ImplementationClassUID = uid.UID(IMPLEMENTATION_UID)
-    meta.ImplementationVersionName = f"MRI_LRA_{__version__}"[:16]
+    meta.ImplementationClassUID = IMPLEMENTATION_UID
+    meta.ImplementationVersionName = IMPLEMENTATION_NAME
     dataset.file_meta = meta
     # A preamble may be a TIFF header that points into the old bytes.
     dataset.preamble = bytes(128)
