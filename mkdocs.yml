@@ -40,46 +40,45 @@ plugins:
 
 nav:
   - Home: index.md
-  - Upgrading: upgrading.md
-  - Guides:
+  - Denoise a scan:
       - guides/anatomical.md
       - guides/diffusion.md
-      - guides/fmriprep.md
-      - guides/qsiprep.md
-      - Weekly QA: qa.md
-      - guides/study.md
-      - guides/cluster.md
-      - notebooks.md
-      - training.md
-      - pacs.md
-      - The samples: samples.md
-  - Using it:
-      - cli.md
-      - python.md
-      - notebooks.md
-      - training.md
-      - pacs.md
+      - series.md
+      - report.md
       - formats.md
       - dicom.md
-      - snr.md
-      - report.md
-      - metrics.md
+  - Denoise a study:
+      - guides/cluster.md
+      - guides/pipelines.md
       - cohorts.md
-      - plugins.md
+  - Measure SNR:
+      - snr.md
+      - guides/study.md
+      - metrics.md
+  - Check a scanner:
+      - qa.md
+      - stability.md
+  - Run a node:
+      - pacs.md
+  - Extend it:
+      - python.md
+      - integrations.md
+      - method-plugins.md
+      - architecture.md
+      - contributing.md
   - How it works:
       - apcas.md
-      - series.md
-      - methods.md
       - noise.md
+      - methods.md
       - benchmarks.md
-  - API reference:
+  - Reference:
+      - cli.md
+      - upgrading.md
+      - The samples: samples.md
       - reference/mri_lra.md
       - reference/mri_lra.quality.md
       - reference/mri_lra.cohort.md
+      - reference/mri_lra.node.md
       - reference/mri_lra.methods.md
       - reference/results.md
       - reference/papers.md
-  - Developing:
-      - architecture.md
-      - method-plugins.md
-      - contributing.md

@@ -21,11 +21,22 @@ MOVED = {
     "sample_data/README.md": "samples.md",
     "CITATION.cff": "CITATION.cff",
 }
-PUBLIC_PACKAGES = ("mri_lra", "mri_lra.quality", "mri_lra.cohort", "mri_lra.methods")
+PUBLIC_PACKAGES = (
+    "mri_lra",
+    "mri_lra.quality",
+    "mri_lra.cohort",
+    "mri_lra.node",
+    "mri_lra.methods",
+)
 RESULTS = (
     "mri_lra.core.notice.Notice",
     *(f"mri_lra.quality.results.{name}" for name in ("StackSnr", "Measurement", "Finding")),
-    *(f"mri_lra.phantom.records.{name}" for name in ("QaResult", "QaScan", "LimitCheck")),
+    *(
+        f"mri_lra.phantom.records.{name}"
+        for name in ("QaResult", "QaScan", "LimitCheck", "Unmeasured")
+    ),
+    "mri_lra.phantom.reading.Reading",
+    "mri_lra.phantom.stability.record.Stability",
     "mri_lra.cohort.study.results.StudyRow",
     "mri_lra.cohort.study.comparison.Comparison",
 )

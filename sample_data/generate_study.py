@@ -3,6 +3,8 @@
 python sample_data/generate_study.py diffusion FOLDER    # a DICOM export of a diffusion scan
 python sample_data/generate_study.py cohort FOLDER       # a BIDS dataset of five participants
 python sample_data/generate_study.py protocols FOLDER    # six people scanned with two protocols
+python sample_data/generate_study.py echoes FOLDER       # a BIDS dataset with three-echo BOLD
+python sample_data/generate_study.py stability FOLDER    # an EPI run of a phantom, with one spike
 """
 
 from __future__ import annotations
@@ -14,9 +16,10 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 from generate import CENTRE, SEED, SIGMA, dicom_slice, sample_uid, with_rician_noise
+from generate_qa import PIXEL_MM, flood
 from phantom import WHITE, head_phantom
 from scipy import ndimage
-from series import Tissues, diffusion, gradient_table, with_noise
+from series import Tissues, diffusion, echoes, gradient_table, with_noise
 
 SHAPE, SPACING = (96, 112, 6), (2.0, 2.0, 2.0)
 VOLUMES, DIFFUSION_SIGMA = 21, 0.08 * WHITE
@@ -24,6 +27,7 @@ VOLUMES, DIFFUSION_SIGMA = 21, 0.08 * WHITE
 NOISE_FACTORS = (1.0, 0.95, 1.05, 1.0, 2.0)
 # Each protocol's noise over the sample's, and its scan time in seconds.
 PROTOCOLS = {"standard": (1.0, 250), "fast": (1.25, 160)}
+ECHO_TIMES_MS, RUN_VOLUMES, REPETITION_SECONDS = (15, 35, 55), 60, 2.0
 
 AFFINE = nib.affines.from_matvec(
     np.diag(SPACING), CENTRE - np.multiply(SPACING, np.subtract(SHAPE, 1) / 2)
@@ -67,9 +71,48 @@ def write_diffusion(folder: Path) -> None:
         dataset.save_as(folder / f"image_{number:03d}.dcm", enforce_file_format=True)
 
 
-def write_cohort(folder: Path) -> None:
+def describe_dataset(folder: Path) -> None:
     description = {"Name": "Synthetic heads", "BIDSVersion": "1.10.0", "DatasetType": "raw"}
     (folder / "dataset_description.json").write_text(json.dumps(description, indent=2))
+
+
+def write_run(stem: Path, voxels: np.ndarray, affine: np.ndarray, **keys: object) -> None:
+    image = nib.Nifti1Image(np.rint(voxels).astype(np.int16), affine)
+    image.header.set_xyzt_units("mm", "sec")
+    image.header["pixdim"][4] = REPETITION_SECONDS
+    nib.save(image, f"{stem}.nii.gz")
+    sidecar = {"RepetitionTime": REPETITION_SECONDS, **keys}
+    Path(f"{stem}.json").write_text(json.dumps(sidecar, indent=2))
+
+
+def write_echoes(folder: Path) -> None:
+    """Six networks each change R2* with a slow course of their own."""
+    describe_dataset(folder)
+    tissues, rng = Tissues(SHAPE, SPACING, CENTRE), np.random.default_rng(SEED)
+    resting = WHITE * echoes(tissues, ECHO_TIMES_MS, star=True)[0]
+    networks = np.stack([tissues.brain & (tissues.field(8, seed) > 1) for seed in range(6)], -1)
+    courses = ndimage.gaussian_filter1d(rng.normal(0, 0.002, (6, RUN_VOLUMES)), 2)
+    (functional := folder / "sub-01" / "func").mkdir(parents=True)
+    for n, time in enumerate(ECHO_TIMES_MS):
+        clean = resting[..., n, None] * np.exp(-time * networks @ courses)
+        stem = functional / f"sub-01_task-rest_echo-{n + 1}_bold"
+        write_run(
+            stem, with_noise(clean, SIGMA / 2, n), AFFINE, EchoTime=time / 1000, TaskName="rest"
+        )
+
+
+def write_stability(folder: Path) -> None:
+    """The signal drifts by 0.4%, and a spike stripes volume 121, counted from 1."""
+    clean = np.repeat(flood(np.zeros(2)), 3, axis=2)[..., None] * np.linspace(1, 1.004, 200)
+    clean[:, :, 1, 120] += 12 * np.cos(0.9 * np.arange(len(clean)))
+    keys = {"StationName": "MR1", "ProtocolName": "EPI stability", "ScanningSequence": "EP"}
+    keys |= {"AcquisitionDateTime": "2025-03-10T07:45:00", "PhaseEncodingDirection": "i"}
+    affine = np.diag([PIXEL_MM, PIXEL_MM, 5, 1])
+    write_run(folder / "epi", with_noise(clean, 2.5, SEED), affine, **keys)
+
+
+def write_cohort(folder: Path) -> None:
+    describe_dataset(folder)
     clean, rng = head_phantom(SHAPE, SPACING, centre=CENTRE), np.random.default_rng(SEED)
     for number, factor in enumerate(NOISE_FACTORS, 1):
         image = nib.Nifti1Image(with_rician_noise(clean, rng, factor * SIGMA), AFFINE)
@@ -101,6 +144,7 @@ def write_protocols(folder: Path) -> None:
 
 if __name__ == "__main__":
     writers = {"diffusion": write_diffusion, "cohort": write_cohort, "protocols": write_protocols}
+    writers |= {"echoes": write_echoes, "stability": write_stability}
     parser = argparse.ArgumentParser(description="Write a small synthetic study.")
     parser.add_argument("study", choices=writers)
     parser.add_argument("folder", type=Path, help="a new or empty folder")
