@@ -204,10 +204,15 @@ class DenoiseOptions(NoiseOptions):
         VolumeMode,
         basic=True,
     )
+    related_stacks: bool = _option(
+        True,
+        "Denoise echoes and other related stacks together, and look for their phase.",
+        kind=bool,
+    )
     phase: Phase = _option(
         "auto",
         "The scan's phase, in any scaling. auto looks for it, or for real and imaginary parts, in "
-        "DICOM and BIDS; none does not.",
+        "DICOM, BIDS and dcm2niix's files; none does not.",
         Phase,
         reads="image",
         metavar="SCAN|none",
@@ -275,6 +280,10 @@ class DenoiseOptions(NoiseOptions):
         affects_voxels=False,
     )
 
+    @property
+    def joins_stacks(self) -> bool:
+        return self.related_stacks and self.volumes != "separate"
+
     def recorded(self) -> dict[str, Any]:
         """The values that every account of a run gives."""
         return {name: getattr(self, name) for name, option in OPTIONS.items() if option.recorded}
@@ -303,6 +312,7 @@ class Keywords(TypedDict, total=False):
     preset: Preset
     mode: Mode
     volumes: VolumeMode
+    related_stacks: bool
     phase: Any
     slice_axis: int | None
     rank_rule: RankRule | None

@@ -87,6 +87,8 @@ def run_on_files(
     contents = without_own_output(discover_with_relatives(source), Path(output))
     contents.require_stacks()
     contents = contents.taken_as(request.options.kind, series if like is None else None)
+    if np.isscalar(request.options.sigma) and request.options.sigma == 0:
+        contents = contents.without_guesses()  # only the format changes, so no kind can be harmed
     plan = plan_run(contents, series) if like is None else plan_like(contents, like, series)
     plan.require_work(NOTHING_TO_DENOISE)
     phases = assign_phases(plan.stacks, request.phases)
@@ -149,7 +151,7 @@ def _kept_apart(
     source: StrPath | Sequence[StrPath], found: Contents, plan: Plan, request: Request
 ) -> Iterator[Notice]:
     """Say where volume files that seem to belong together are not denoised together."""
-    if found.series[0].format is DICOM or request.options.volumes == "separate":
+    if found.series[0].format is DICOM or not request.options.joins_stacks:
         return
     if not is_path(source) and len(linked_groups(plan.groups)) > 1:
         text = "These files are not all of one scan, by their sidecars or grids."

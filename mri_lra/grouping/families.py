@@ -74,7 +74,7 @@ def find_families(
 ) -> list[Family]:
     """The family of each wanted stack, once. `phases` are those that the user gave."""
     families: list[Family] = []
-    together = options.volumes != "separate"
+    together = options.joins_stacks
     for group in groups:
         sources = group.related if together and options.phase == "auto" and not phases else ()
         for stack in group.stacks:

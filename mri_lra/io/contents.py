@@ -30,6 +30,8 @@ class Stack:
     weighting
         Its echo, inversion time and flip angle, in any terms that can be sorted. The magnitude and
         the phase of one image share it.
+    guessed
+        Whether only its voxels suggest `skip_reason`.
     """
 
     name: str
@@ -38,6 +40,7 @@ class Stack:
     kind: Kind
     skip_reason: str | None
     already_denoised: bool
+    guessed: bool = False
     number: int | None = None
     regular: bool = True
     sidecar_suffixes: tuple[str, ...] = ()
@@ -152,6 +155,15 @@ class Contents:
             return replace(series, stacks=stacks)
 
         return replace(self, series=tuple(map(overruled, self.series)))
+
+    def without_guesses(self) -> Contents:
+        """Take as magnitude the stacks that only their voxels would rule out."""
+
+        def cleared(series: Series) -> Series:
+            stacks = tuple(one.as_magnitude() if one.guessed else one for one in series.stacks)
+            return replace(series, stacks=stacks)
+
+        return replace(self, series=tuple(map(cleared, self.series)))
 
     @property
     def paths(self) -> set[Path]:

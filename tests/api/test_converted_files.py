@@ -85,6 +85,22 @@ def test_the_phase_is_found_under_the_next_series_number(tmp_path):
     assert (alone.phase_used, alone.denoised_with) == (False, ())
 
 
+@pytest.mark.parametrize("command", ["denoise", "batch"])
+def test_echoes_can_be_kept_apart_while_each_is_joint_over_time(tmp_path, command):
+    noise = np.random.default_rng(1).normal(0, 10, (*_SIGNAL.shape[:3], 8, 3))
+    runs = np.abs(_SIGNAL[..., None, :] + noise)
+    files = converted(tmp_path / "in", data=runs)
+    converted(tmp_path / "in", "gre_6", "_ph", noise / 20, 6, "P")
+    done = cli(command, tmp_path / "in", "-o", tmp_path / "out", "--no-related-stacks")
+    assert done.exit_code == 0
+    (tmp_path / "alone").mkdir()
+    copy = shutil.copy(files[1], tmp_path / "alone")
+    (record,) = mri_lra.denoise_file(copy, tmp_path / "expected")
+    assert record.volumes == "joint"
+    found, expected = (voxels(tmp_path / name, files[1:2]) for name in ("out", "expected"))
+    np.testing.assert_array_equal(found, expected)
+
+
 def test_real_and_imaginary_parts_are_paired(tmp_path):
     converted(tmp_path / "in", tag="_real", data=COMPLEX.real, kind="REAL")
     converted(tmp_path / "in", tag="_imaginary", data=COMPLEX.imag, kind="IMAGINARY")

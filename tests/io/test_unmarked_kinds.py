@@ -78,8 +78,15 @@ def test_batch_skips_them_and_kind_overrules(tmp_path):
     assert Reason.PHASE in done.stdout
     assert not [*(tmp_path / "out").glob("aseg*"), *(tmp_path / "out").glob("flow*")]
     with pytest.raises(mri_lra.InputError, match=r"label image.*kind"):
-        mri_lra.denoise_file(labels, tmp_path / "o.nii", sigma=0)
-    mri_lra.denoise_file(labels, tmp_path / "o.nii", sigma=0, kind="magnitude")
+        mri_lra.denoise_file(labels, tmp_path / "o.nii", sigma=1)
+    mri_lra.denoise_file(labels, tmp_path / "o.nii", sigma=1, kind="magnitude")
+
+
+@pytest.mark.parametrize("name", ["labels", "radians"])
+def test_they_can_still_be_converted(tmp_path, name):
+    values = IMAGES[name][0].astype(np.float32)
+    mri_lra.denoise_file(saved(tmp_path / "a.nii", values), tmp_path / "o.nrrd", sigma=0)
+    np.testing.assert_array_equal(mri_lra.read(tmp_path / "o.nrrd").data, values)
 
 
 @pytest.mark.filterwarnings("ignore::mri_lra.MriLraWarning")

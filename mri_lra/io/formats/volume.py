@@ -117,7 +117,7 @@ def as_stack(
     """
     files, doubts = _with_gradients(files or {}, volume.gradients)
     keys = sidecars.fields(files) or {}
-    kind, reason, unheeded = _content(volume, name, files, slices)
+    kind, reason, unheeded, guessed = _content(volume, name, files, slices)
     doubts += unheeded
     label = safe_label(name) or "image"
     history = denoising_line((keys.get(PROVENANCE_KEY), volume.history))
@@ -155,6 +155,7 @@ def as_stack(
         kind=kind,
         skip_reason=reason,
         already_denoised=bool(history),
+        guessed=guessed,
         sidecar_suffixes=tuple(files),
         load=load,
     )
@@ -221,13 +222,21 @@ def _has_computed_perfusion(path: Path) -> bool:
         return is_listed and kinds.lists_computed_volumes(read_text(context))
 
 
+class _Meaning(NamedTuple):
+    """What the voxels hold, why they may not be denoised, and any hint that they belie."""
+
+    kind: Kind
+    reason: Reason | None
+    notices: list[Notice]
+    guessed: bool = False
+
+
 def _content(
     volume: VolumeHeader, name: str, files: Mapping[str, bytes], slices: kinds.Slices | None
-) -> tuple[Kind, Reason | None, list[Notice]]:
-    """What the voxels hold, why they may not be denoised, and any hint that they belie."""
+) -> _Meaning:
     if volume.source.storage and volume.source.storage.dtype.kind == "c":
         named = kinds.reason_from_name(name)
-        return Kind.COMPLEX, named if named is Reason.NOISE_ONLY else None, []
+        return _Meaning(Kind.COMPLEX, named if named is Reason.NOISE_ONLY else None, [])
     if (keys := sidecars.fields(files)) is None:
         keys = sidecars.salvaged(files)
     types, unit = sidecars.image_types(keys or {}), str((keys or {}).get("Units", ""))
@@ -247,9 +256,10 @@ def _content(
             notices.append(Notice.warning("kind-doubtful", text, "check that it is one"))
     clues = (volume.kind, kinds.component_from_name(name), *(one.kind for one in meanings))
     kind = next((kind for kind in clues if kind != Kind.MAGNITUDE), Kind.MAGNITUDE)
-    if slices and not (reason or types) and kind is Kind.MAGNITUDE:
+    unmarked = not (reason or types) and kind is Kind.MAGNITUDE
+    if slices and unmarked:
         with suppress(InputError):  # damage is reported on loading
             reason = kinds.reason_from_voxels(slices, volume.shape)
     if reason not in (None, Reason.NOISE_ONLY):
-        return Kind.PHASE if reason is Reason.PHASE else Kind.MAP, reason, notices
-    return kind, reason, notices
+        kind = Kind.PHASE if reason is Reason.PHASE else Kind.MAP
+    return _Meaning(kind, reason, notices, guessed=unmarked and reason is not None)
