@@ -252,7 +252,7 @@ def denoise_file(
     Parameters
     ----------
     input
-        A NIfTI, NRRD or MetaImage file; or DICOM as a file, a folder, a zip or a list of files.
+        A NIfTI, NRRD, MetaImage or MGZ file; or DICOM as a file, folder, zip or list of files.
         The volume files of one scan's echoes and phase may be given as a list, or as their folder.
     output
         Its suffix picks the format; a folder keeps the input's. Several stacks written to a

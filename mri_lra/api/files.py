@@ -33,7 +33,7 @@ def read(path: StrPath | Sequence[StrPath], *, series: Selectors = None) -> list
     Parameters
     ----------
     path
-        DICOM, or a NIfTI, NRRD or MetaImage file.
+        DICOM, or a NIfTI, NRRD, MetaImage or MGZ file.
     series
         One or more series numbers, UIDs, stack names or parts of a description. Default: all.
 

@@ -154,7 +154,7 @@ def switch(text: str, group: str = "Running", default: bool = False) -> Option:
 InputArgument = Annotated[
     str,
     typer.Argument(
-        metavar="INPUT", help="A NIfTI, NRRD or MHA file, or DICOM as a file, folder or zip."
+        metavar="INPUT", help="A NIfTI, NRRD, MHA or MGZ file, or DICOM as a file, folder or zip."
     ),
 ]
 _SHARED = {

@@ -41,8 +41,8 @@ def command(
         list[str],
         typer.Argument(
             metavar="INPUT...",
-            help="A NIfTI, NRRD or MHA file; the files of one scan's echoes and phase, or their "
-            "folder; or DICOM as files, a folder or a zip.",
+            help="A NIfTI, NRRD, MHA or MGZ file; the files of one scan's echoes and phase, or "
+            "their folder; or DICOM as files, a folder or a zip.",
         ),
     ],
     output: Annotated[
@@ -51,7 +51,7 @@ def command(
             "--output",
             "-o",
             metavar="OUTPUT",
-            help="Its suffix picks the format (.nii.gz, .nii, .nrrd, .mha). "
+            help="Its suffix picks the format (.nii.gz, .nii, .nrrd, .mha, .mgz). "
             "A folder keeps the input's format.",
         ),
     ],

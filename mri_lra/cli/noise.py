@@ -25,7 +25,7 @@ if TYPE_CHECKING:
         help="The echoes of a series share one model, unless this is separate.",
         group="Noise",
     ),
-    map=flag("FILE", "Write sigma at each voxel as a NIfTI, NRRD or MHA volume.", Path),
+    map=flag("FILE", "Write sigma at each voxel as a NIfTI, NRRD, MHA or MGZ volume.", Path),
     save=flag("FILE", "Save the whole model, for `mri-lra denoise --noise FILE`.", Path),
 )
 def command(

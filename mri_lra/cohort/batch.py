@@ -46,7 +46,7 @@ def run_batch(
     Parameters
     ----------
     inputs
-        Files and folders of DICOM, zips of DICOM, NIfTI, NRRD and MetaImage, in any mix.
+        Files and folders of DICOM, zips of DICOM, NIfTI, NRRD, MetaImage and MGZ, in any mix.
     output
         The folder for the mirrored tree, ``reports/``, ``summary.csv``, ``summary.json`` and
         ``cohort.html``.
@@ -101,7 +101,7 @@ def run_batch(
     if not tasks:
         raise InputError(
             f"{paths[0]}: no scan was found{' in any input' if len(paths) > 1 else ''}. "
-            "Give DICOM, NIfTI, NRRD or MetaImage files, or folders that hold them."
+            "Give DICOM, NIfTI, NRRD, MetaImage or MGZ files, or folders that hold them."
         )
     scans = with_outliers(execute(tasks, settings, scheduler, progress))
     result = CohortResult(scans=scans, ignored=tuple((file.name, file.reason) for file in ignored))

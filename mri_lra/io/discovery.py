@@ -28,8 +28,8 @@ StrPath = str | os.PathLike[str]
 def discover(source: StrPath | Sequence[StrPath], *, volumes: bool = False) -> Contents:
     """The series in a file, a folder, a zip, or a list of DICOM files.
 
-    In a folder only DICOM counts, unless `volumes` asks for its NIfTI, NRRD and MetaImage files
-    too, each as a series of its own. A damaged series in a folder is listed, not raised.
+    In a folder only DICOM counts, unless `volumes` asks for its volume files too, each as a series
+    of its own. A damaged series in a folder is listed, not raised.
 
     Raises
     ------

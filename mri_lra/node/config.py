@@ -16,6 +16,7 @@ from typing import Any
 from mri_lra.api.config import checked_keywords, overridden, require_key
 from mri_lra.cohort.store import is_within, require_folder
 from mri_lra.core.extras import require
+from mri_lra.core.notice import spelled
 from mri_lra.errors import MriLraError, OptionError
 from mri_lra.io import StrPath
 from mri_lra.io.files.text import read_toml
@@ -58,6 +59,11 @@ def read_settings(config: StrPath | None, output: StrPath | None = None) -> Sett
     if output is not None and not os.fspath(output):
         raise OptionError("The output path is empty. Give a folder.")
     folder = None if output is None else Path(output).absolute()
+    if config is not None and Path(config).is_dir():
+        raise OptionError(
+            f"{config}: it is a folder, not a configuration file. To write the results there, "
+            f"use {spelled('output', os.fspath(config))}."
+        )
     if config is not None:
         content = read_toml(Path(config))
         with _about(config):

@@ -118,7 +118,7 @@ def _problems(
     journal: Journal, facts: Mapping[str, Any], claimed: bool, silence: float
 ) -> Iterator[str]:
     if not claimed:
-        yield "The node is not running. Start it with `mri-lra node run`."
+        yield "The node is not running. Start it with `mri-lra node run CONFIG`, or `-o FOLDER`."
     elif silence >= SILENT_SECONDS:
         yield f"The node has been silent since {_when(facts.get('alive_at'))}. Restart it."
     elif facts.get("disk_full"):

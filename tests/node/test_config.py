@@ -82,6 +82,11 @@ def test_a_folder_alone_listens_on_loopback_and_keeps_its_spool_outside(tmp_path
     assert cli("node", "run").exit_code == 2
 
 
+def test_a_folder_in_place_of_the_file_is_pointed_to_the_flag(tmp_path):
+    done = cli("node", "run", tmp_path)
+    assert done.exit_code == 2 and "--output" in done.stderr
+
+
 def test_a_rule_adds_its_options_to_the_table(tmp_path):
     text = FOLDER + "[denoise]\nstrength = 0.7\nmode = 'slice'\n[[rule]]\noptions.strength = 0.5"
     assert read(tmp_path, text).rule[0].options == {"strength": 0.5, "mode": "slice"}
