@@ -66,6 +66,7 @@ def test_one_slice_clears_a_magnitude_series():
     assert asked == [1]
 
 
+@pytest.mark.filterwarnings("ignore::mri_lra.MriLraWarning")
 def test_batch_skips_them_and_kind_overrules(tmp_path):
     (folder := tmp_path / "in").mkdir()
     saved(folder / "t1.nii", MAGNITUDE)
@@ -86,7 +87,7 @@ def test_batch_skips_them_and_kind_overrules(tmp_path):
 def test_they_can_still_be_converted(tmp_path, name):
     values = IMAGES[name][0].astype(np.float32)
     mri_lra.denoise_file(saved(tmp_path / "a.nii", values), tmp_path / "o.nrrd", sigma=0)
-    np.testing.assert_array_equal(mri_lra.read(tmp_path / "o.nrrd").data, values)
+    np.testing.assert_array_equal(discover(tmp_path / "o.nrrd").stacks[0].load().data, values)
 
 
 @pytest.mark.filterwarnings("ignore::mri_lra.MriLraWarning")
