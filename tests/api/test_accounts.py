@@ -25,6 +25,7 @@ NOISY = with_noise(blobs((40, 36, 3)))
 RESOLVED = {
     *("method", "preset", "mode", "volumes", "phase", "slice_axis", "rank_rule", "wiener", "set"),
     *("noise", "sigma", "coils", "estimator", "bias_correction", "kind", "sidecar"),
+    "related_stacks",
 }
 
 
