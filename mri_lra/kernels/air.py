@@ -1,4 +1,4 @@
-"""Where a first estimate shows nothing but air, a local mean does the second stage's work.
+"""Where a first estimate shows nothing but air, its local mean does the second stage's work.
 
 Only an estimate can tell: in the noisy image, a faint membrane looks like air in every small
 block. The test is made on blocks of 4×4 voxels of one slice.
@@ -26,10 +26,13 @@ _MOST_VARIANCE_IN_VOLUME, _MOST_VARIANCE_IN_SLICE = 0.006, 0.014
 
 @dataclass(frozen=True, eq=False)
 class Air:
-    """`blocks` is ``(slice, y, x)``, and true for air. Tissue in the next block rules that out."""
+    """`blocks` is ``(slice, y, x)``, and true for air. Tissue in the next block rules that out.
+
+    `level` is the estimate's mean over the air around each block.
+    """
 
     blocks: Mask
-    volume: bool
+    level: Floats
 
     @classmethod
     def of(cls, pilot: Floats, floor: float, volume: bool, threads: int) -> Self:
@@ -38,7 +41,9 @@ class Air:
         squares = _block_means(lambda z: np.square(pilot[z] - floor), pilot.shape, threads)
         most = _MOST_VARIANCE_IN_VOLUME if volume else _MOST_VARIANCE_IN_SLICE
         flat = _blurred(squares, volume) - mean * mean < most
-        return cls(flat & (abs(mean) < _MOST_FROM_FLOOR), volume)
+        blocks = flat & (abs(mean) < _MOST_FROM_FLOOR)
+        nearby = np.maximum(_blurred(blocks.astype(np.float32), volume), 1e-6)
+        return cls(blocks, floor + _blurred(np.where(blocks, mean, 0), volume) / nearby)
 
     def holds(self, starts: tuple[Ints, Ints, Ints], patch: tuple[int, int, int]) -> Mask:
         """Whether the patch at each combination of these starts lies wholly in air, flattened."""
@@ -49,17 +54,21 @@ class Air:
         return found.ravel()
 
     def fill(self, result: Floats, image: Floats, threads: int) -> None:
-        """Replace the air of `result` by the local mean of the air of `image`."""
+        """Fade `result` into the air's level, from the edge of the air inwards.
+
+        Where no group has landed, `result` still equals `image`, and takes the level at once.
+        """
         depth, height, width = image.shape
-        sums = _block_means(image.__getitem__, image.shape, threads) * self.blocks
-        counts = _blurred(self.blocks.astype(np.float32), self.volume)
-        means = _blurred(sums, self.volume) / np.maximum(counts, 1e-6)
+        rows, columns = _spreading(height), _spreading(width).T
+        # Blocks amid air alone. A sudden change at the edge would show as rectangles.
+        inner = (_blurred((~self.blocks).astype(np.float32), False) == 0).astype(np.float32)
 
         def fill_slice(z: int) -> None:
             if self.blocks[z].any():
-                smooth = _spreading(height) @ means[z] @ _spreading(width).T
-                inside = self.blocks[z].repeat(_BLOCK, 0).repeat(_BLOCK, 1)
-                np.copyto(result[z], smooth, where=inside[:height, :width])
+                share = rows @ inner[z] @ columns
+                inside = self.blocks[z].repeat(_BLOCK, 0).repeat(_BLOCK, 1)[:height, :width]
+                share[inside & (result[z] == image[z])] = 1
+                result[z] += share * (rows @ self.level[z] @ columns - result[z])
 
         run_all(fill_slice, range(depth), threads)
 

@@ -86,7 +86,7 @@ def filter_groups(
     """Filter a ``(slice, y, x)`` image group by group.
 
     Patches are matched on `pilot`, an earlier estimate, if there is one, unless `matches` come
-    from `match_groups`. No group is formed in `air`, which becomes its local mean.
+    from `match_groups`. No group is formed in `air`, which fades into its level.
     `progress` is given the fraction of the work that is done.
     """
     layout = PatchLayout(image.shape, grouping)

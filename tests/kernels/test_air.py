@@ -41,7 +41,7 @@ def test_a_patch_is_held_if_all_of_its_voxels_are_air(shape, seed):
     voxels = blocks.repeat(4, 1).repeat(4, 2)[:, : shape[1], : shape[2]]
     patch = (min(2, shape[0]), 5, 6)
     plain = np.lib.stride_tricks.sliding_window_view(voxels, patch).all(axis=(3, 4, 5))
-    held = Air(blocks, True).holds(tuple(map(np.arange, plain.shape)), patch)
+    held = Air(blocks, np.zeros(blocks.shape)).holds(tuple(map(np.arange, plain.shape)), patch)
     np.testing.assert_array_equal(held, plain.ravel())
 
 
@@ -59,3 +59,13 @@ def test_air_becomes_its_local_mean_and_takes_nothing_from_bright_tissue():
     assert result[:, :, 36:].mean() == pytest.approx(FLOOR, abs=0.05)
     assert result[:, :, 36:].std() < 0.12
     assert result[:, :, 36:].max() < FLOOR + 0.5
+
+
+def test_islands_of_air_leave_no_rectangles_and_wide_air_fades_in():
+    blocks = np.zeros((1, 16, 16), bool)
+    blocks[0, 3:5, 2:5] = blocks[0, :, 10:] = True
+    result = np.ones((1, 64, 64), np.float32)
+    Air(blocks, np.zeros(blocks.shape, np.float32)).fill(result, noise(result.shape), 1)
+    assert (result[..., :40] == 1).all()
+    assert (result[..., 48:] == 0).all()
+    assert np.abs(np.diff(result)).max() <= 0.25

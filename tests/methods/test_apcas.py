@@ -129,6 +129,15 @@ def test_the_air_beside_a_bright_curved_object_gets_no_speck(mode, depth):
     assert np.abs(air - np.median(air)).max() < 0.8
 
 
+def test_the_shortcuts_draw_no_patches_in_a_real_phantoms_dark_plate(real_data):
+    (scan,) = mri_lra.read(real_data / "phantom/acr_ge")
+    plate = scan.data[..., 4]
+    noise = mri_lra.estimate_noise(plate)
+    quick, slow = (denoised(plate, noise=noise, set={"shortcuts": on}) for on in (True, False))
+    patches = ndimage.uniform_filter(quick - slow, 4)[slow < 2 * noise.sigma]
+    assert np.abs(patches).max() < 0.2 * noise.sigma
+
+
 def test_a_faint_membrane_in_air_stays_whole():
     clean = np.zeros((96, 96, 12))
     clean[4:30, 8:-8], clean[63, 8:88] = 15, 2
