@@ -43,7 +43,8 @@ class Air:
         flat = _blurred(squares, volume) - mean * mean < most
         blocks = flat & (abs(mean) < _MOST_FROM_FLOOR)
         nearby = np.maximum(_blurred(blocks.astype(np.float32), volume), 1e-6)
-        return cls(blocks, floor + _blurred(np.where(blocks, mean, 0), volume) / nearby)
+        level = floor + _blurred(np.where(blocks, mean, 0), volume) / nearby
+        return cls(blocks, np.asarray(level, np.float32))
 
     def holds(self, starts: tuple[Ints, Ints, Ints], patch: tuple[int, int, int]) -> Mask:
         """Whether the patch at each combination of these starts lies wholly in air, flattened."""
