@@ -206,7 +206,7 @@ class DenoiseOptions(NoiseOptions):
     )
     related_stacks: bool = _option(
         True,
-        "Denoise echoes and other related stacks together, and look for their phase.",
+        "Denoise echoes and other related stacks together or with their phase.",
         kind=bool,
     )
     phase: Phase = _option(
