@@ -27,12 +27,7 @@ _NUMBER = re.compile(r"(\d+(?:\.\d{1,2}|\.\d{4,})?)\s*%?")
 
 
 def read_limits(path: Path) -> Limits:
-    try:
-        return _Parser(path).limits(read_toml(path))
-    except InputError:
-        raise
-    except ValueError:  # Python refuses to convert thousands of digits
-        raise InputError(f"{path}: a number in it is too large. Give one such as 87.5.") from None
+    return _Parser(path).limits(read_toml(path))
 
 
 class _Parser:

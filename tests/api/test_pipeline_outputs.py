@@ -61,6 +61,7 @@ def test_a_batch_resumes_whether_a_setting_came_from_a_file_or_a_flag():
         ("[denoise]\nsigma = true", "Give a number"),
         ("[denoise]\nmethod = 3", "text in quotes"),
         ("[denoise]\nstrength = 0,5", "not valid TOML"),
+        pytest.param(f"[denoise]\nsigma = {'9' * 5000}", "too large", id="5000 digits"),
     ],
 )
 def test_a_wrong_file_is_named_with_the_cause(text, words):

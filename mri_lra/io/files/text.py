@@ -85,3 +85,5 @@ def read_toml(path: Path) -> dict[str, Any]:
             f"{path}: this is not valid TOML: {error}. Write numbers as 87.5, dates as "
             '2026-03-02, and text in "straight quotes".'
         ) from None
+    except ValueError:  # Python refuses to convert thousands of digits
+        raise InputError(f"{path}: a number in it is too large. Give one such as 87.5.") from None
