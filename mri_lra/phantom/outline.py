@@ -135,9 +135,14 @@ def find_outlines(image: Floats, spacing: Reals, floor: float) -> list[Outline]:
     return outlines
 
 
+def covered_by(outlines: Sequence[Outline]) -> Mask:
+    """The pixels within any of the objects."""
+    return np.asarray(np.any([outline.hull for outline in outlines], axis=0))
+
+
 def form_one_disc(outlines: Sequence[Outline], spacing: Reals) -> bool:
     """Whether the objects are the pieces of one round phantom that an insert divides."""
-    pieces = np.any([outline.hull for outline in outlines], axis=0)
+    pieces = covered_by(outlines)
     hull = _hull(pieces)
     return bool(pieces.sum() > _DISC_FILLED * hull.sum() and _wall(hull, spacing)[1] > 0)
 

@@ -13,7 +13,7 @@ from scipy import ndimage
 
 from mri_lra.core.arrays import Floats, Mask, Reals
 from mri_lra.core.scan import Scan
-from mri_lra.phantom.outline import Outline, find_outlines, form_one_disc, pixel_noise
+from mri_lra.phantom.outline import Outline, covered_by, find_outlines, form_one_disc, pixel_noise
 from mri_lra.rois.automatic.body import evenly, grow, shrink
 from mri_lra.rois.automatic.signal import smooth_within, without_shading
 
@@ -198,7 +198,7 @@ def _without_ghosts(
     bright = [one for one in outlines if one.level >= BRIGHTEST_GHOST * brightest]
     if len(bright) == len(outlines):
         return outlines
-    hulls = grow(np.any([one.hull for one in bright], axis=0), 1)
+    hulls = grow(covered_by(bright), 1)
     copies = [np.roll(hulls, shape[axis] // 2, axis) for axis in (0, 1)]
     return [
         one

@@ -13,7 +13,7 @@ from mri_lra.phantom.artefacts.air import air_around
 from mri_lra.phantom.artefacts.ghosts import has_dim_objects
 from mri_lra.phantom.exposures import Exposure
 from mri_lra.phantom.figures import large_roi_area
-from mri_lra.phantom.outline import Outline, find_outlines
+from mri_lra.phantom.outline import Outline, covered_by, find_outlines
 from mri_lra.phantom.recognise import (
     SIGNAL_FRACTION,
     Subject,
@@ -67,7 +67,7 @@ def targets_of(exposure: Exposure, rois: Sequence[Roi]) -> list[Target]:
         return [_given(exposure, roi) for roi in rois]
     recognition, spacing = exposure.recognition, plane_spacing(exposure.scan)
     outlines = _in_reading_order(recognition.outlines, exposure.scan)
-    bodies = np.any([outline.hull for outline in outlines], axis=0)
+    bodies = covered_by(outlines)
     crowded = _is_crowded(exposure)
     return [
         Target(
@@ -95,7 +95,7 @@ def _is_crowded(exposure: Exposure) -> bool:
     if recognition.subject is not Subject.BOTTLES:
         return False
     image = exposure.planes[recognition.index]
-    bodies = np.any([outline.hull for outline in recognition.outlines], axis=0)
+    bodies = covered_by(recognition.outlines)
     air = air_around(bodies, image == 0, plane_spacing(exposure.scan))
     return has_dim_objects(image, bodies, air, min(one.level for one in recognition.outlines))
 

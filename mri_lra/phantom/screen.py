@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from math import sqrt
 
 import numpy as np
@@ -15,7 +15,7 @@ from mri_lra.phantom.artefacts.air import air_around, air_figures, corners
 from mri_lra.phantom.artefacts.zipper import zipper_amplitude
 from mri_lra.phantom.exposures import Exposure
 from mri_lra.phantom.measures import Measure
-from mri_lra.phantom.outline import Outline, pixel_noise
+from mri_lra.phantom.outline import Outline, covered_by, pixel_noise
 from mri_lra.phantom.reading import Reading
 from mri_lra.phantom.recognise import (
     ACR_SLICES,
@@ -42,6 +42,30 @@ Finding = tuple[Measure, float, int]
 """A measure, its value and the slice that gave it."""
 
 
+@dataclass(frozen=True, eq=False)
+class _Regions:
+    """Where the detectors look, in every volume alike.
+
+    `level` is the first volume's signal, so that a dark repeat does not hide its own fault or
+    divide by zero.
+    """
+
+    outline: Outline
+    inside: Mask
+    objects: Mask
+    air: Mask
+    corner_air: Mask
+    level: float
+
+    @classmethod
+    def of(cls, exposure: Exposure, outline: Outline, blank: Mask) -> _Regions:
+        recognition, spacing = exposure.recognition, plane_spacing(exposure.scan)
+        inside, objects = signal_mask(outline, spacing), covered_by(recognition.outlines)
+        air = air_around(objects, blank, spacing)
+        level = abs(float(exposure.planes[recognition.index][inside].mean())) or 1.0
+        return cls(outline, inside, objects, air, air & corners(objects), level)
+
+
 def screened(
     reading: Reading, exposure: Exposure, repeat: Exposure | None, target: Target, blank: Mask
 ) -> Reading:
@@ -50,12 +74,12 @@ def screened(
         return reading
     recognition, spacing = exposure.recognition, plane_spacing(exposure.scan)
     index, worst = recognition.index, dict[Measure, tuple[float, int]]()
-    empty, airs = set[int](), []
+    regions, empty, airs = _Regions.of(exposure, outline, blank), set[int](), []
     for planes in _volumes(exposure, repeat):
         if recognition.subject is Subject.ACR:
             empty |= _empty_acr_slices(planes, exposure, outline)
-        airs.append(_air_in_percent(planes[index], exposure, outline, blank))
-        for measure, value, place in _in_volume(planes, exposure, outline, target, blank):
+        airs.append(_air_in_percent(planes[index], regions))
+        for measure, value, place in _in_volume(planes, exposure, regions, target, blank):
             worst[measure] = max(worst.get(measure, (value, place)), (value, place))
     found = {str(measure): value for measure, (value, _) in worst.items()}
     seen = [recognition, *([repeat.recognition] if repeat else [])]
@@ -93,22 +117,8 @@ def _empty_acr_slices(planes: Floats, exposure: Exposure, outline: Outline) -> s
     return {one for one in empty if min(shown, default=0) < one < max(shown, default=0)}
 
 
-def _level(exposure: Exposure, outline: Outline) -> float:
-    """The first volume's, so that a dark repeat does not hide its own fault or divide by zero."""
-    inside = signal_mask(outline, plane_spacing(exposure.scan))
-    return abs(float(exposure.planes[exposure.recognition.index][inside].mean())) or 1.0
-
-
-def _objects(exposure: Exposure) -> Mask:
-    return np.asarray(np.any([one.hull for one in exposure.recognition.outlines], axis=0))
-
-
-def _air_in_percent(
-    image: Floats, exposure: Exposure, outline: Outline, blank: Mask
-) -> tuple[float, float] | None:
-    objects, percent = _objects(exposure), 100 / _level(exposure, outline)
-    air = air_around(objects, blank, plane_spacing(exposure.scan)) & corners(objects)
-    found = air_figures(image, air)
+def _air_in_percent(image: Floats, regions: _Regions) -> tuple[float, float] | None:
+    found, percent = air_figures(image, regions.corner_air), 100 / regions.level
     return None if found is None else (percent * found[0], percent * found[1])
 
 
@@ -130,13 +140,12 @@ def _volumes(exposure: Exposure, repeat: Exposure | None) -> Iterator[Floats]:
 
 
 def _in_volume(
-    planes: Floats, exposure: Exposure, outline: Outline, target: Target, blank: Mask
+    planes: Floats, exposure: Exposure, regions: _Regions, target: Target, blank: Mask
 ) -> Iterator[Finding]:
     index, spacing = exposure.recognition.index, plane_spacing(exposure.scan)
-    image, inside = planes[index], signal_mask(outline, spacing)
-    level, objects = _level(exposure, outline), _objects(exposure)
+    image, outline, inside = planes[index], regions.outline, regions.inside
+    level, objects, air = regions.level, regions.objects, regions.air
     percent = 100 / level
-    air = air_around(objects, blank, spacing)
 
     yield Measure.STRIPES, percent * stripes.stripe_amplitude(image, inside), index
     sigma = pixel_noise(np.where(inside, image, np.nan))
@@ -144,7 +153,7 @@ def _in_volume(
         series = magnitude(np.take(exposure.scan.volumes, index, exposure.scan.slice_axis))
         steps = np.diff(series[inside].astype(np.float32), axis=-1)
         sigma = max(sigma, robust_sd(steps) / sqrt(2))
-    glow, place = stripes.air_glow(planes, air & corners(objects), sigma)
+    glow, place = stripes.air_glow(planes, regions.corner_air, sigma)
     yield Measure.STRIPES, percent * glow, place
     yield Measure.TEXTURE, 100 * texture(image, inside), index
 
